@@ -1,0 +1,56 @@
+"""The numbers that one chunk of work yields, and their stored form."""
+
+import json
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from cohortq.arrays import Floats
+from cohortq.results import Coefficient, Failure, Key
+
+Row = tuple[str, Key]  # an analysis's name, and one of its numbers
+_FORMAT = 1
+
+
+@dataclass
+class Batch:
+    """Replicates `first`, `first` + 1, ... of one scenario.
+
+    The batch with `first` = 0 is the scenario's reference: the full-data estimates of a cohort, or a
+    generator's truths, which stand under the analysis "" with their Monte Carlo error as `se`.
+    """
+
+    scenario: str
+    first: int
+    rows: list[Row]
+    values: Floats  # (replicates, rows, 4): estimate, se, lower, upper. Resamples have the estimate alone
+    failures: list[Failure] = field(default_factory=list)
+    notes: list[tuple[str, str]] = field(default_factory=list)  # (analysis, message)
+    coefficients: list[tuple[str, Coefficient]] = field(default_factory=list)
+
+    def encode(self) -> tuple[str, bytes]:
+        """JSON and little-endian doubles. This is a stored format: `decode` must read every released one."""
+        header = {
+            "format": _FORMAT,
+            "scenario": self.scenario,
+            "first": self.first,
+            "shape": self.values.shape,
+            "rows": [[analysis, *key] for analysis, key in self.rows],
+            "failures": self.failures,
+            "notes": self.notes,
+            "coefficients": [[analysis, *row] for analysis, row in self.coefficients],
+        }
+        return json.dumps(header, separators=(",", ":")), self.values.astype("<f8").tobytes()
+
+    @classmethod
+    def decode(cls, text: str, values: bytes) -> "Batch":
+        header = json.loads(text)
+        return cls(
+            header["scenario"],
+            header["first"],
+            [(analysis, Key(*key)) for analysis, *key in header["rows"]],
+            np.frombuffer(values, "<f8").reshape(header["shape"]),
+            [Failure(*failure) for failure in header["failures"]],
+            [(analysis, message) for analysis, message in header["notes"]],
+            [(analysis, Coefficient(*row)) for analysis, *row in header["coefficients"]],
+        )

@@ -1,0 +1,131 @@
+"""A cohort as arrays, with each person's rows together and in time order."""
+
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+
+from cohortq.arrays import Flags, Floats, Ints
+from cohortq.errors import InputError, counted, shown
+from cohortq.kernels.matrix import group_starts
+from cohortq.language.evaluate import evaluate
+from cohortq.language.scope import Scope
+from cohortq.language.tree import Expression, names
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What all data sets of one study have in common. Trees are checked."""
+
+    scope: Scope
+    definitions: Mapping[str, Expression]  # derived columns
+    conditions: Mapping[str, Expression]  # a row is analysed if all hold; keyed by where the spec says so
+    time: str | None = None
+    entry: str | None = None
+    exit: str | None = None
+
+    def reads(self, tree: Expression) -> list[str]:
+        """Every column that an expression depends on, through derived columns too."""
+        found = names(tree)
+        for name in found:  # grows as it goes
+            if name in self.definitions:
+                found += [more for more in names(self.definitions[name]) if more not in found]
+        return found
+
+
+class Cohort:
+    """Columns are fetched or derived when first asked for. No row is ever removed: histories need them all."""
+
+    def __init__(
+        self, layout: Layout, person: Ints, fetch: Callable[[str], Floats], describe: Callable[[int], str]
+    ) -> None:
+        self.layout, self.scope = layout, layout.scope
+        self.person = person  # 0, 0, 1, 2, 2, ...
+        self.size, self.people = len(person), int(person[-1]) + 1
+        self.describe = describe  # names a row in a message
+        self._fetch = fetch
+        self._columns: dict[str, Floats] = {}
+        self._shared: dict[Hashable, Any] = {}
+        self.starts = group_starts(person)
+
+    def __getitem__(self, name: str) -> Floats:
+        if name not in self._columns:
+            tree = self.layout.definitions.get(name)
+            self._columns[name] = self._fetch(name) if tree is None else evaluate(tree, self)
+        return self._columns[name]
+
+    def shared(self, key: Hashable, build: Callable[[], T]) -> T:
+        """Work that several analyses of this cohort would otherwise each do."""
+        if key not in self._shared:
+            self._shared[key] = build()
+        found: T = self._shared[key]
+        return found
+
+    @cached_property
+    def intervals(self) -> tuple[Floats, Floats]:
+        """Each row covers (entry, exit]."""
+        layout = self.layout
+        if layout.time is not None:
+            return self[layout.time], self[layout.time] + 1.0
+        if layout.exit is None:
+            raise InputError("this method needs follow-up time. Name a `time` or an `exit` column in [data].")
+        return np.zeros(self.size) if layout.entry is None else self[layout.entry], self[layout.exit]
+
+    @cached_property
+    def continues(self) -> Flags:
+        """Whether each row has the same person as the one before it."""
+        return np.concatenate([[False], self.person[1:] == self.person[:-1]])
+
+    @cached_property
+    def at_risk(self) -> Ints:
+        rows = np.arange(self.size)
+        for key, tree in self.layout.conditions.items():
+            rows = rows[self.holds(tree, rows, key)]
+            if not len(rows):
+                raise InputError(f"{key} holds on no row. Widen it.")
+        return rows
+
+    def holds(self, tree: Expression | None, rows: Ints, what: str) -> Flags:
+        if tree is None:
+            return np.ones(len(rows), dtype=bool)
+        return self.known(tree, rows, what, "or say what is meant with isna()") != 0
+
+    def known(self, tree: Expression, rows: Ints, what: str, mend: str) -> Floats:
+        """The values on some rows, none of them missing. Do not write to the array."""
+        values = evaluate(tree, self)
+        if len(rows) < self.size:
+            values = values[rows]
+        if not np.isfinite(values).all():
+            bad = rows[~np.isfinite(values)]
+            raw = [name for name in self.layout.reads(tree) if name not in self.layout.definitions]
+            if empty := [name for name in raw if np.isnan(self[name][bad]).any()]:
+                cause = "" if empty == [what] else f", for want of '{empty[0]}',"
+                self.refuse(bad, f"{what} is missing{cause}", f"Fill it in, {mend}.")
+            self.refuse(bad, f"{what} is missing or infinite", "Look for log(0), a division by 0 or a gap.")
+        return values
+
+    def binary(self, name: str, rows: Ints) -> Floats:
+        """A column of 0, 1 and missing."""
+        values = self[name][rows]
+        if (other := (values != 0) & (values != 1) & (values == values)).any():
+            found = f"'{name}' must be 0 or 1, but is {shown(values[other][0])} or the like"
+            self.refuse(rows[other], found, "Derive a column of 0 and 1 from it.")
+        return values
+
+    def refuse(self, bad: Flags | Ints, fault: str, mend: str) -> None:
+        """Raise an error that counts the bad rows and names the first, if there are any."""
+        rows = np.flatnonzero(bad) if bad.dtype == bool else bad
+        if len(rows):
+            first = "" if len(rows) == 1 else "first "
+            raise InputError(
+                f"{fault} on {counted(len(rows), 'row')} ({first}{self.describe(int(rows[0]))}). {mend}"
+            )
+
+    def require_consecutive(self, function: str) -> None:
+        gaps = self.shared("gaps", lambda: self.continues & (np.diff(self.intervals[0], prepend=0.0) != 1))
+        mend = "Add rows for the skipped periods; `at_risk` keeps them out of the analysis."
+        self.refuse(gaps, f"{function}() needs every period of a person, but periods are skipped", mend)

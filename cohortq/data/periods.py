@@ -1,0 +1,62 @@
+"""Cutting spells into periods, for the discrete-time methods."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from cohortq.arrays import Floats, Ints
+from cohortq.data.cohort import Cohort, Layout
+from cohortq.errors import InputError
+
+TIME = "t"
+_MAX_ROWS = 50_000_000
+
+
+def period_layout(layout: Layout) -> Layout:
+    """The layout after cutting: the same columns, and `t`."""
+    if layout.time is not None:
+        return layout
+    scope = replace(layout.scope, columns={**layout.scope.columns, TIME: None}, no_periods=None)
+    if TIME in layout.scope.columns:
+        reason = (
+            f"the data have a column '{TIME}', and this method calls its periods '{TIME}'. Rename the column."
+        )
+        scope.unusable = {**scope.unusable, TIME: reason}
+    return Layout(scope, {}, {}, time=TIME)
+
+
+def runs(first: Floats, end: Floats) -> tuple[Ints, Floats]:
+    """Lay out first, first + 1, ..., end - 1 for each item. Gives each row's item and time."""
+    if (total := (end - first).sum()) > _MAX_ROWS:
+        raise InputError(
+            f"follow-up makes {total:,.0f} person-periods, more than {_MAX_ROWS:,}. "
+            "Derive the times in a longer unit, such as months for days."
+        )
+    lengths = (end - first).astype(np.int64)
+    item = np.repeat(np.arange(len(lengths)), lengths)
+    return item, np.arange(float(len(item))) - (np.cumsum(lengths) - lengths - first)[item]
+
+
+def whole_periods(entry: Floats, exit: Floats) -> tuple[Floats, Floats]:
+    """The first period that each spell touches, and the one after its last. Rounding error touches none."""
+    first = np.floor(np.round(entry, 9))
+    return first, np.maximum(np.ceil(np.round(exit, 9)), first + 1)
+
+
+def cut(cohort: Cohort, layout: Layout, rows: Ints) -> tuple[Cohort, Ints, Ints]:
+    """A row for each period that the spells in `rows` touch; a period that two spells share is the earlier's.
+
+    Also gives each period's spell, as a position in `rows`, and each spell's last period.
+    """
+    first, end = whole_periods(*(times[rows] for times in cohort.intervals))
+    follows = np.flatnonzero(np.diff(cohort.person[rows]) == 0) + 1
+    first[follows] = np.maximum(first[follows], end[follows - 1])
+    spell, time = runs(first, end)
+    source = rows[spell]
+    periods = Cohort(
+        layout,
+        cohort.person[source],
+        lambda name: time if name == TIME else cohort[name][source],
+        lambda row: cohort.describe(source[row]),
+    )
+    return periods, spell, np.cumsum(end - first).astype(np.int64) - 1

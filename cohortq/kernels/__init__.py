@@ -1,0 +1,1 @@
+"""Numeric loops, compiled by numba. Arrays in, arrays out."""

@@ -1,0 +1,168 @@
+"""Log likelihoods of generalised linear models with canonical links and frequency weights."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from cohortq.arrays import Floats
+from cohortq.kernels.jit import kernel
+from cohortq.kernels.matrix import BLOCK, Matrix, block_predictor, group_predictor, longest_group
+from cohortq.kernels.newton import likelihood
+from cohortq.kernels.vector import add_multiple, dot, exp, expit, log, multiply
+
+LOGISTIC, NORMAL, POISSON = range(3)
+
+
+class Glm(NamedTuple):
+    matrix: Matrix
+    y: Floats
+    weight: Floats
+    family: int
+
+
+class Multinomial(NamedTuple):
+    """Level 0 is the reference. Coefficients run level by level."""
+
+    x: Floats  # (columns, rows)
+    y: Floats
+    weight: Floats
+
+
+@kernel
+def _row_terms(
+    family: int, y: Floats, weight: Floats, eta: Floats, residual: Floats, variance: Floats
+) -> float:
+    """Weighted residuals and variances of a block, and its log likelihood. Overwrites eta."""
+    if family == LOGISTIC:
+        for i in range(len(y)):
+            odds = exp(-abs(eta[i]))  # of the less likely outcome, which keeps both tails accurate
+            likely = 1.0 / (1.0 + odds)
+            miss = y[i] - 1.0 if eta[i] > 0.0 else y[i]
+            residual[i] = weight[i] * (miss + math.copysign(odds * likely, eta[i] if eta[i] else -1.0))
+            variance[i] = weight[i] * odds * likely * likely
+            eta[i] = miss * eta[i] + log(likely)
+    elif family == NORMAL:
+        for i in range(len(y)):
+            residual[i], variance[i] = weight[i] * (y[i] - eta[i]), weight[i]
+            eta[i] = -0.5 * (y[i] - eta[i]) ** 2
+    else:
+        for i in range(len(y)):
+            mean = exp(eta[i])
+            residual[i], variance[i] = weight[i] * (y[i] - mean), weight[i] * mean
+            eta[i] = y[i] * eta[i] - mean
+    return dot(weight, eta)
+
+
+@likelihood(Glm)
+@kernel
+def _glm(problem: Glm, beta: Floats, score: Floats, information: Floats, scale: Floats) -> float:
+    matrix = problem.matrix
+    fixed, varying, starts = matrix.fixed, matrix.varying, matrix.starts
+    q, p, groups = len(fixed), len(beta), len(starts) - 1
+    size = max(BLOCK, longest_group(starts))
+    eta, residual, variance, product = (
+        np.empty(size),
+        np.empty(size),
+        np.empty(size),
+        np.empty(max(size, groups)),
+    )
+    ones = np.ones(size)
+    # Each person's sums of the residual, the variance, and the variance times each varying column.
+    sums = np.zeros((2 + len(varying), groups if q else 0))
+    gradient, curvature = np.zeros(p), np.zeros((p, p))
+    base = group_predictor(matrix, beta)
+
+    total, last = 0.0, 0
+    while last < groups:
+        first, low = last, starts[last]
+        while last < groups and starts[last + 1] - low <= size:
+            last += 1
+        high = starts[last]
+        block_predictor(matrix, beta, base, first, last, eta)
+        total += _row_terms(
+            problem.family, problem.y[low:high], problem.weight[low:high], eta, residual, variance
+        )
+        for j in range(-2, len(varying)):
+            terms = residual if j == -2 else variance if j == -1 else product
+            if j >= 0:
+                gradient[q + j] += dot(varying[j, low:high], residual)
+                multiply(product, varying[j, low:high], variance)
+                for k in range(j + 1):
+                    curvature[q + j, q + k] += dot(varying[k, low:high], product)
+            for g in range(first, last if q else first):
+                sums[j + 2, g] = dot(terms[starts[g] - low : starts[g + 1] - low], ones)
+
+    for j in range(q):
+        gradient[j] = dot(fixed[j], sums[0])
+        multiply(product, fixed[j], sums[1])
+        for k in range(j + 1):
+            curvature[j, k] = dot(fixed[k], product)
+        for k in range(len(varying)):
+            curvature[q + k, j] = dot(fixed[j], sums[2 + k])
+    for j in range(p):
+        a = matrix.order[j]
+        score[a], scale[a] = gradient[j], curvature[j, j]
+        for k in range(j + 1):
+            information[max(a, matrix.order[k]), min(a, matrix.order[k])] = curvature[j, k]
+    return total
+
+
+@kernel
+def observed_probability(eta: Floats, y: Floats) -> Floats:
+    """A logistic model's probability of each y."""
+    chance = np.empty(len(y))
+    for i in range(len(y)):
+        chance[i] = expit(eta[i] if y[i] > 0.0 else -eta[i])
+    return chance
+
+
+@kernel
+def level_probabilities(x: Floats, beta: Floats) -> Floats:
+    """(levels, rows) probabilities of a multinomial model."""
+    p, n = x.shape
+    levels = 1 + len(beta) // p
+    chance = np.zeros((levels, n))
+    for level in range(1, levels):
+        for j in range(p):
+            add_multiple(chance[level], beta[(level - 1) * p + j], x[j])
+    for i in range(n):
+        top = total = 0.0
+        for level in range(levels):
+            top = max(top, chance[level, i])
+        for level in range(levels):
+            chance[level, i] = exp(chance[level, i] - top)
+            total += chance[level, i]
+        for level in range(levels):
+            chance[level, i] /= total
+    return chance
+
+
+@likelihood(Multinomial)
+@kernel
+def _multinomial(
+    problem: Multinomial, beta: Floats, score: Floats, information: Floats, scale: Floats
+) -> float:
+    x, y, weight = problem
+    p, n = x.shape
+    chance = level_probabilities(x, beta)
+    terms, product = np.empty(n), np.empty(n)
+    for a in range(1, len(chance)):
+        for i in range(n):
+            terms[i] = weight[i] * ((y[i] == a) - chance[a, i])
+        for j in range(p):
+            score[(a - 1) * p + j] = dot(x[j], terms)
+        for b in range(1, a + 1):
+            for i in range(n):
+                terms[i] = weight[i] * chance[a, i] * ((a == b) - chance[b, i])
+            for j in range(p):
+                multiply(product, x[j], terms)
+                for k in range(j + 1):
+                    value = dot(x[k], product)
+                    information[(a - 1) * p + j, (b - 1) * p + k] = value
+                    information[(a - 1) * p + k, (b - 1) * p + j] = value
+    for j in range(len(beta)):
+        scale[j] = information[j, j]
+    for i in range(n):
+        terms[i] = math.log(chance[int(y[i]), i])
+    return dot(weight, terms)

@@ -1,0 +1,85 @@
+"""Functions of a person's past. Rows are in time order, and `starts` gives each person's first row.
+
+Sums run from the oldest period to the newest, and a missing value makes missing whatever it enters.
+"""
+
+import math
+
+import numpy as np
+
+from cohortq.arrays import Flags, Floats, Ints
+from cohortq.kernels.jit import kernel
+
+
+@kernel
+def lag(x: Floats, starts: Ints, k: int, fill: Floats) -> Floats:
+    out = np.empty(len(x))
+    for person in range(len(starts) - 1):
+        for i in range(starts[person], starts[person + 1]):
+            out[i] = x[i - k] if i - k >= starts[person] else fill[i]
+    return out
+
+
+@kernel
+def cumulative(x: Floats, starts: Ints, k: int, mean: bool) -> Floats:
+    out = np.zeros(len(x))
+    for person in range(len(starts) - 1):
+        total = 0.0
+        for i in range(starts[person] + k, starts[person + 1]):
+            total += x[i - k]
+            out[i] = total / (i - k - starts[person] + 1) if mean else total
+    return out
+
+
+@kernel
+def window(x: Floats, starts: Ints, nearest: int, furthest: int) -> Floats:
+    """Summed afresh on each row: a difference of running sums would not come back to exactly 0."""
+    out = np.zeros(len(x))
+    for person in range(len(starts) - 1):
+        for i in range(starts[person], starts[person + 1]):
+            for past in range(max(starts[person], i - furthest), i - nearest + 1):
+                out[i] += x[past]
+    return out
+
+
+@kernel
+def ever(x: Floats, starts: Ints) -> Floats:
+    out = np.empty(len(x))
+    for person in range(len(starts) - 1):
+        state = 0.0
+        for i in range(starts[person], starts[person + 1]):
+            if state != 1.0 and x[i] != 0.0:
+                state = math.nan if math.isnan(x[i]) else 1.0
+            out[i] = state
+    return out
+
+
+@kernel
+def since(x: Floats, starts: Ints) -> Floats:
+    out = np.empty(len(x))
+    for person in range(len(starts) - 1):
+        periods, happened = 0.0, False
+        for i in range(starts[person], starts[person + 1]):
+            if x[i] != 0.0:
+                periods, happened = math.nan if math.isnan(x[i]) else 0.0, True
+            elif happened:
+                periods += 1.0
+            out[i] = periods
+    return out
+
+
+@kernel
+def after_first(flag: Flags, person: Ints) -> Flags:
+    """The rows that follow a flagged row of the same person."""
+    out = np.zeros(len(flag), np.bool_)
+    for i in range(1, len(flag)):
+        out[i] = person[i] == person[i - 1] and (flag[i - 1] or out[i - 1])
+    return out
+
+
+@kernel
+def multiply_along(factors: Floats, person: Ints) -> None:
+    """Turn factors into their running product within each person."""
+    for i in range(1, len(factors)):
+        if person[i] == person[i - 1]:
+            factors[i] *= factors[i - 1]

@@ -1,0 +1,175 @@
+"""Design matrices in the form that the fitting loops read."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cohortq.arrays import Flags, Floats, Ints
+from cohortq.kernels.jit import kernel
+from cohortq.kernels.vector import add_multiple, bits
+
+
+class Matrix(NamedTuple):
+    """Columns that never change within a person are held once a person, and cost nothing a row.
+
+    Where nothing is gained by that, `fixed` has no columns and the groups are just runs of rows.
+    """
+
+    fixed: Floats  # (fixed columns, groups)
+    varying: Floats  # (other columns, rows)
+    starts: Ints  # (groups + 1): each group's first row
+    order: Ints  # the formula's position of each fixed column, then of each other column
+
+
+BLOCK = 512  # rows worked on at a time, so that intermediate results stay in the first-level cache
+
+
+@kernel
+def group_starts(group: Ints) -> Ints:
+    """Where each run of equal values begins, and the end."""
+    starts = np.empty(len(group) + 1, np.int64)
+    found = 0
+    for i in range(len(group)):
+        if i == 0 or group[i] != group[i - 1]:
+            starts[found] = i
+            found += 1
+    starts[found] = len(group)
+    return starts[: found + 1].copy()
+
+
+@kernel
+def constant_within(x: Floats, starts: Ints) -> bool:
+    """Whether x keeps one value in every group. Missing counts as a value."""
+    for g in range(len(starts) - 1):
+        first = x[starts[g]]
+        for i in range(starts[g] + 1, starts[g + 1]):
+            if x[i] != first and (first == first or x[i] == x[i]):
+                return False
+    return True
+
+
+def by_row(x: Floats) -> Matrix:
+    """x is (columns, rows)."""
+    starts = np.arange(0, x.shape[1] + BLOCK, BLOCK)
+    starts[-1] = x.shape[1]
+    return Matrix(np.empty((0, len(starts) - 1)), x, starts, np.arange(len(x)))
+
+
+def by_person(x: Floats, person: Ints) -> Matrix:
+    starts = group_starts(person)
+    fixed = np.array([constant_within(column, starts) for column in x], dtype=bool)
+    order = np.concatenate([np.flatnonzero(fixed), np.flatnonzero(~fixed)])
+    return Matrix(np.ascontiguousarray(x[:, starts[:-1]][fixed]), x[~fixed], starts, order)
+
+
+@kernel
+def centre(x: Floats, first: int) -> tuple[Floats, Floats]:
+    """Subtract the mean of each column from `first` on, in place. Gives the means and the largest values."""
+    means, spread = np.zeros(len(x)), np.zeros(len(x))
+    for j in range(len(x)):
+        column = x[j]
+        total, low, high = 0.0, column[0], column[0]
+        for value in column:
+            total, low, high = total + value, min(low, value), max(high, value)
+        if j >= first:
+            means[j] = low if low == high else total / len(column)
+        spread[j] = max(high - means[j], means[j] - low)
+        for i in range(len(column)):
+            column[i] -= means[j]
+    return means, spread
+
+
+@kernel
+def distinct_rows(x: Floats, y: Floats, most: int) -> tuple[Ints, Ints]:
+    """Each row's pattern of (x, y), and each pattern's first row. Gives up, with none, beyond `most`."""
+    size = 16
+    while size < 2 * most:
+        size *= 2
+    table = np.zeros(size, np.int64)  # 1 + the pattern that hashed here
+    pattern, firsts = np.empty(len(y), np.int64), np.empty(most, np.int64)
+    found = 0
+    for i in range(len(y)):
+        key = bits(y[i])
+        for j in range(len(x)):
+            key = (key ^ (key >> 32)) * 0x2545F4914F6CDD1D + bits(x[j, i])
+        slot = (((key ^ (key >> 32)) * 0x2545F4914F6CDD1D) >> 32) & (size - 1)
+        while table[slot] > 0:
+            other = firsts[table[slot] - 1]
+            same = y[other] == y[i]
+            for j in range(len(x)):
+                same &= x[j, other] == x[j, i]
+            if same:
+                break
+            slot = (slot + 1) & (size - 1)
+        if table[slot] == 0:
+            if found == most:
+                return pattern[:0], firsts[:0]
+            firsts[found] = i
+            found += 1
+            table[slot] = found
+        pattern[i] = table[slot] - 1
+    return pattern, firsts[:found]
+
+
+@kernel
+def _gather(source: Floats, rows: Ints) -> Floats:
+    out = np.empty((len(source), len(rows)))
+    for j in range(len(source)):
+        column, target = source[j], out[j]
+        for i in range(len(rows)):
+            target[i] = column[np.uint64(rows[i])]
+    return out
+
+
+@kernel
+def take_rows(matrix: Matrix, keep: Flags) -> tuple[Matrix, Ints]:
+    """The matrix without the rows that carry no weight, and the rows kept. A resample drops a third."""
+    rows, groups = np.empty(len(keep), np.int64), np.empty(len(matrix.starts), np.int64)
+    starts = np.zeros(len(matrix.starts), np.int64)
+    n = kept = 0
+    for g in range(len(starts) - 1):
+        for i in range(matrix.starts[g], matrix.starts[g + 1]):
+            rows[n] = i
+            n += keep[i]
+        if n > starts[kept]:
+            groups[kept] = g
+            kept += 1
+            starts[kept] = n
+    fixed, varying = _gather(matrix.fixed, groups[:kept]), _gather(matrix.varying, rows[:n])
+    return Matrix(fixed, varying, starts[: kept + 1], matrix.order), rows[:n]
+
+
+@kernel
+def group_predictor(matrix: Matrix, beta: Floats) -> Floats:
+    """The fixed columns' part of the linear predictor, for each group."""
+    base = np.zeros(len(matrix.starts) - 1)
+    for j in range(len(matrix.fixed)):
+        add_multiple(base, beta[matrix.order[j]], matrix.fixed[j])
+    return base
+
+
+@kernel
+def block_predictor(matrix: Matrix, beta: Floats, base: Floats, first: int, last: int, eta: Floats) -> None:
+    """The linear predictor on the rows of groups `first` to `last` - 1, written to the start of `eta`."""
+    low, high = matrix.starts[first], matrix.starts[last]
+    for g in range(first, last):
+        part, value = eta[matrix.starts[g] - low : matrix.starts[g + 1] - low], base[g]
+        for i in range(len(part)):
+            part[i] = value
+    for j in range(len(matrix.varying)):
+        add_multiple(eta, beta[matrix.order[len(matrix.fixed) + j]], matrix.varying[j, low:high])
+
+
+@kernel
+def predictor(matrix: Matrix, beta: Floats) -> Floats:
+    eta = np.empty(matrix.starts[-1])
+    block_predictor(matrix, beta, group_predictor(matrix, beta), np.int64(0), len(matrix.starts) - 1, eta)  # type: ignore[arg-type]
+    return eta
+
+
+@kernel
+def longest_group(starts: Ints) -> int:
+    longest = 0
+    for g in range(len(starts) - 1):
+        longest = max(longest, starts[g + 1] - starts[g])
+    return longest

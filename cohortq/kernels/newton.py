@@ -1,0 +1,158 @@
+"""Damped Newton steps for any concave log likelihood, with aliasing and divergence found on the way."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba.extending import overload
+
+from cohortq.arrays import Flags, Floats
+from cohortq.kernels.jit import Function, kernel
+from cohortq.kernels.vector import dot
+
+_SINGULAR = 1e-11  # a pivot this small beside its column's own size is rounding error
+_CONVERGED = 1e-10  # the squared length of a step, in standard errors
+_STILL_MOVING = 1e-3  # a last step that moves the linear predictor this much is heading for infinity
+_MAX_STEPS = 200
+
+
+class Maximum(NamedTuple):
+    converged: bool
+    aliased: Flags  # columns that earlier columns determine; their coefficients stay where they started
+    dependencies: Floats  # (p, p): row j, if j is aliased, is a combination of columns that is 0 in the data
+    undetermined: Flags  # (p, p): the columns that take part in that combination
+    infinite: Flags  # coefficients along which the likelihood rises for ever
+    lower: Floats  # the Cholesky factor of the information, with zeros for aliased or flat columns
+
+
+def evaluate(problem: Any, beta: Floats, score: Floats, information: Floats, scale: Floats) -> float:
+    """The log likelihood at beta. Fills the score, the information's lower triangle and `scale`.
+
+    `scale[j]` is the size of the terms that were summed to give information[j, j], which sets its rounding
+    error. Compiled code gets the function that `likelihood` registered for the type of `problem`.
+    """
+    raise NotImplementedError("only compiled code can call this")
+
+
+def likelihood(kind: type) -> Callable[[Function], Function]:
+    """Register a kernel as `evaluate` for one named tuple of data."""
+
+    def register(function: Function) -> Function:
+        def choose(problem: Any, beta: Any, score: Any, information: Any, scale: Any) -> Any:
+            if problem.instance_class is not kind:
+                return None
+            return lambda problem, beta, score, information, scale: function(
+                problem, beta, score, information, scale
+            )
+
+        overload(evaluate, strict=False)(choose)
+        return function
+
+    return register
+
+
+@kernel
+def factor(information: Floats, scale: Floats, skipped: Flags, lower: Floats) -> None:
+    """Cholesky, in column order. A column with nothing left of its own is added to `skipped`."""
+    for j in range(len(scale)):
+        for k in range(j):
+            lower[j, k] = (
+                0.0 if skipped[k] else (information[j, k] - dot(lower[j, :k], lower[k])) / lower[k, k]
+            )
+        pivot = information[j, j] - dot(lower[j, :j], lower[j])
+        skipped[j] = skipped[j] or not pivot > _SINGULAR * scale[j]
+        lower[j, j] = 0.0 if skipped[j] else math.sqrt(pivot)
+
+
+@kernel
+def _back_substitute(lower: Floats, x: Floats) -> None:
+    for j in range(len(x) - 1, -1, -1):
+        x[j] = x[j] / lower[j, j] if lower[j, j] > 0.0 else 0.0
+        for k in range(j):
+            x[k] -= lower[j, k] * x[j]
+
+
+@kernel
+def solve(lower: Floats, b: Floats, x: Floats) -> None:
+    """x = information^-1 b among the columns kept, and 0 for the others."""
+    for j in range(len(b)):
+        x[j] = (b[j] - dot(x[:j], lower[j])) / lower[j, j] if lower[j, j] > 0.0 else 0.0
+    _back_substitute(lower, x)
+
+
+@kernel
+def _dependency(lower: Floats, scale: Floats, j: int, combination: Floats, involved: Flags) -> None:
+    """Express skipped column j by the columns before it, and mark those that take part."""
+    for k in range(len(scale)):
+        combination[k] = -lower[j, k] if k < j else 0.0
+    _back_substitute(lower, combination)
+    combination[j] = 1.0
+    involved[j] = True
+    for k in range(j):
+        if combination[k] ** 2 * scale[k] > 1e-8 * scale[j]:
+            involved[k] = True
+
+
+@kernel
+def maximise(problem: Any, start: Floats, beta: Floats, spread: Floats, unit: float) -> Maximum:
+    """Climb from `beta`, in place. Aliasing is judged at `start`, where no row may be certain of its outcome.
+
+    `spread` is each column's largest value, and `unit` the log likelihood's scale: the weight of one row.
+    """
+    p = len(beta)
+    score, scale, step, trial = np.zeros(p), np.zeros(p), np.zeros(p), np.zeros(p)
+    information, lower, dependencies = np.zeros((p, p)), np.zeros((p, p)), np.zeros((p, p))
+    aliased, infinite, flat = np.zeros(p, np.bool_), np.zeros(p, np.bool_), np.zeros(p, np.bool_)
+    undetermined = np.zeros((p, p), np.bool_)
+
+    value = evaluate(problem, start, score, information, scale)
+    factor(information, scale, aliased, lower)
+    elsewhere = False
+    for j in range(p):
+        elsewhere |= start[j] != beta[j]
+        if aliased[j]:
+            _dependency(lower, scale, j, dependencies[j], undetermined[j])
+    if elsewhere:
+        value = evaluate(problem, beta, score, information, scale)
+
+    converged = settled = False
+    for _ in range(_MAX_STEPS if math.isfinite(value) else 0):
+        for j in range(p):
+            flat[j] = aliased[j]
+        factor(information, scale, flat, lower)
+        solve(lower, score, step)
+        gain = dot(step, score)
+        moving = False
+        for j in range(p):
+            infinite[j] = abs(step[j]) * spread[j] > _STILL_MOVING
+            moving |= infinite[j]
+        # Near a finite maximum one more step ends all movement. Towards infinity it does not.
+        converged = gain < _CONVERGED * unit and (settled or not moving)
+        settled = gain < _CONVERGED * unit
+        if converged:
+            break
+        # Rare outcomes overshoot: halve the step until it earns a good part of what it promised.
+        size, before = 1.0, value
+        while size > 1e-18:
+            for j in range(p):
+                trial[j] = beta[j] + size * step[j]
+            value = evaluate(problem, trial, score, information, scale)
+            if math.isfinite(value) and value >= before + 0.2 * size * gain - 1e-11 * (abs(before) + unit):
+                break
+            size *= 0.5
+        if size <= 1e-18:
+            break
+        for j in range(p):
+            beta[j] = trial[j]
+
+    for j in range(p):
+        if not converged:
+            infinite[j] = abs(beta[j]) * spread[j] > 20.0
+            continue
+        beta[j] += step[j]
+        if flat[j] and not aliased[j]:
+            _dependency(lower, scale, j, trial, infinite)
+            # Flat must mean that the likelihood has levelled off, not that it has become a straight slope.
+            converged = abs(dot(trial, score)) <= 1e-3 * unit * spread[j]
+    return Maximum(converged, aliased, dependencies, undetermined, infinite, lower)

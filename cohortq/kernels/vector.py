@@ -1,0 +1,129 @@
+"""exp, log and sums that use SIMD and still add in one fixed order.
+
+libm's exp and log stop LLVM from vectorising a loop. These are polynomials, good to a few units in the last
+place.
+"""
+
+import math
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from cohortq.arrays import Floats
+from cohortq.kernels.jit import inlined, kernel
+
+_LANES = 16
+_DOUBLE = ir.DoubleType()
+_LN2_HIGH = 0.693145751953125  # few enough bits that a multiple of it is exact
+_LN2_LOW = 1.4286068203094173e-06
+_ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest whole number in the low bits
+_ROOT_HALF_BITS = 0x3FE6A09E667F3BCD
+_EXP_SERIES = tuple(1 / math.factorial(k) for k in range(12, -1, -1))
+_ATANH_SERIES = tuple(2 / k for k in range(19, 0, -2))
+
+
+def _multiply_add(builder: Any, suffix: str, arguments: list[Any]) -> Any:
+    kind = arguments[0].type
+    signature = ir.FunctionType(kind, [kind] * 3)
+    function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.fmuladd.{suffix}")
+    return builder.call(function, arguments)
+
+
+def _type_fma(_: Any, a: Any, b: Any, c: Any) -> Any:
+    signature = types.float64(types.float64, types.float64, types.float64)
+    return signature, lambda _, builder, __, values: _multiply_add(builder, "f64", list(values))
+
+
+def _type_bits(_: Any, x: Any) -> Any:
+    return types.int64(types.float64), lambda _, builder, __, x: builder.bitcast(x[0], ir.IntType(64))
+
+
+def _type_from_bits(_: Any, x: Any) -> Any:
+    return types.float64(types.int64), lambda _, builder, __, x: builder.bitcast(x[0], _DOUBLE)
+
+
+def _type_lane_dot(_: Any, a: Any, b: Any, blocks: Any) -> Any:
+    """The dot product of the first `blocks` * _LANES items, kept in _LANES running sums."""
+    if any((x.ndim, x.layout, x.dtype) != (1, "C", types.float64) for x in (a, b)):
+        return None
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        lanes = ir.VectorType(_DOUBLE, _LANES)
+        arrays = [context.make_array(signature.args[k])(context, builder, values[k]) for k in (0, 1)]
+        pointers = [builder.bitcast(array.data, lanes.as_pointer()) for array in arrays]
+        sums = cgutils.alloca_once_value(builder, ir.Constant(lanes, [0.0] * _LANES))
+        with cgutils.for_range(builder, values[2]) as loop:
+            pair = [builder.load(builder.gep(pointer, [loop.index]), align=8) for pointer in pointers]
+            builder.store(_multiply_add(builder, f"v{_LANES}f64", [*pair, builder.load(sums)]), sums)
+        folded = builder.load(sums)
+        while (half := folded.type.count // 2) > 0:
+            picks = ir.VectorType(ir.IntType(32), half)
+            halves = [ir.Constant(picks, list(range(start, start + half))) for start in (0, half)]
+            folded = builder.fadd(*(builder.shuffle_vector(folded, folded, pick) for pick in halves))
+        return builder.extract_element(folded, ir.IntType(32)(0))
+
+    return types.float64(a, b, types.int64), generate
+
+
+fma = intrinsic(_type_fma)
+bits = intrinsic(_type_bits)
+_from_bits = intrinsic(_type_from_bits)
+_lane_dot = intrinsic(_type_lane_dot)
+
+
+@inlined
+def exp(x: float) -> float:
+    """exp of x, held within what a normal double can take: never 0 and never infinite."""
+    x = -708.0 if x < -708.0 else x
+    x = 709.0 if x > 709.0 else x
+    rounded = fma(x, 1.4426950408889634, _ROUNDER)
+    twos = rounded - _ROUNDER
+    rest = fma(twos, -_LN2_LOW, fma(twos, -_LN2_HIGH, x))
+    series = 0.0
+    for k in range(len(_EXP_SERIES)):
+        series = fma(series, rest, _EXP_SERIES[k])
+    return float(series * _from_bits((bits(rounded) + 1023) << 52))
+
+
+@inlined
+def log(x: float) -> float:
+    """log of a positive, finite, normal x."""
+    twos = (bits(x) - _ROOT_HALF_BITS) >> 52
+    near_one = _from_bits(bits(x) - (twos << 52))
+    ratio = (near_one - 1.0) / (near_one + 1.0)
+    series = 0.0
+    for k in range(len(_ATANH_SERIES)):
+        series = fma(series, ratio * ratio, _ATANH_SERIES[k])
+    return float(fma(float(twos), 0.6931471805599453, series * ratio))
+
+
+@inlined
+def expit(x: float) -> float:
+    return 1.0 / (1.0 + exp(-x))
+
+
+@kernel
+def dot(a: Floats, b: Floats) -> float:
+    """The dot product over the length of `a`; `b` may be longer."""
+    blocks = len(a) // _LANES
+    total: float = _lane_dot(a, b, blocks)
+    for i in range(blocks * _LANES, len(a)):
+        total = fma(a[i], b[i], total)
+    return total
+
+
+@kernel
+def add_multiple(out: Floats, factor: float, x: Floats) -> None:
+    """out += factor * x, over the length of `x`."""
+    for i in range(len(x)):
+        out[i] = fma(factor, x[i], out[i])
+
+
+@kernel
+def multiply(out: Floats, a: Floats, b: Floats) -> None:
+    """out = a * b, over the length of `a`."""
+    for i in range(len(a)):
+        out[i] = a[i] * b[i]

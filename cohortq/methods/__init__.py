@@ -1,0 +1,7 @@
+"""The methods, by the name that a spec gives them."""
+
+from cohortq.methods.base import Method
+from cohortq.methods.cox import Cox
+from cohortq.methods.standardization import Standardization
+
+METHODS: dict[str, type[Method]] = {"cox": Cox, "standardization": Standardization}

@@ -1,0 +1,76 @@
+"""What a method must provide."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from cohortq.arrays import Floats
+from cohortq.data.cohort import Cohort
+from cohortq.results import Coefficient, Key
+from cohortq.spec.schema import Section
+from cohortq.streams import Stream
+
+
+class MethodOptions(Section):
+    method: str
+    where: str | None = None
+    like: None = None  # resolved on loading; here so that a misspelling of it is recognised
+
+
+@dataclass(slots=True)
+class Estimates:
+    keys: tuple[Key, ...]
+    estimate: Floats
+    se: Floats | None = None  # on the scale of the estimate; the interval is made from it
+    failure: str | None = None  # why some estimates are missing, if that is a failure of the analysis
+
+    def adding(self, more: Mapping[Key, float]) -> "Estimates":
+        """With further numbers that have no standard error."""
+        estimate = np.concatenate([self.estimate, list(more.values())])
+        se = None if self.se is None else np.concatenate([self.se, [np.nan] * len(more)])
+        return Estimates(self.keys + tuple(more), estimate, se, self.failure)
+
+
+class Explanation(NamedTuple):
+    notes: list[str]
+    coefficients: list[Coefficient]
+
+
+class Estimator(ABC):
+    """An analysis of one data set, with its design matrices built. Raises EstimationError for no estimate."""
+
+    work: float  # the rough cost of a replicate in multiplications, which sets the size of a chunk
+
+    @abstractmethod
+    def estimate(self, stream: Stream) -> Estimates:
+        """On the full data."""
+
+    @abstractmethod
+    def resample(self, counts: Floats, stream: Stream) -> Estimates:
+        """With each person taken `counts[person]` times. Must equal `estimate` on so many copies of them."""
+
+    @abstractmethod
+    def explain(self) -> Explanation:
+        """Warnings and fitted coefficients of the full data. Called once a study, so it may be slow."""
+
+
+class Method(ABC):
+    """An analysis, compiled: its formulas parsed, and its levels and knots fixed on `cohort`."""
+
+    Options: ClassVar[type[MethodOptions]]
+
+    def __init__(self, options: Any, cohort: Cohort, terms: Mapping[str, str]) -> None:
+        self._cohort = cohort
+
+    @abstractmethod
+    def prepare(self, cohort: Cohort) -> Estimator:
+        """Check a data set and build its design matrices."""
+
+    @cached_property
+    def reference(self) -> Estimator:
+        """Prepared for the data that the method was compiled on."""
+        return self.prepare(self._cohort)

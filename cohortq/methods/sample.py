@@ -1,0 +1,191 @@
+"""Which rows an analysis follows, which of them each model sees, and their weights."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from cohortq.arrays import Flags, Floats, Ints
+from cohortq.data.cohort import Cohort
+from cohortq.errors import EstimationError, InputError, counted, located
+from cohortq.kernels.history import after_first
+from cohortq.language.evaluate import evaluate
+from cohortq.language.tree import Expression
+from cohortq.methods.base import Estimates, Explanation, MethodOptions
+from cohortq.models.diagnostics import weight_diagnostics, weight_warnings
+from cohortq.models.weights import Quantiles, WeightEntry, WeightOptions, Weights
+
+
+class SurvivalOptions(MethodOptions):
+    event: str
+    model: str
+    weights: list[WeightOptions] = []
+    truncate: Quantiles | None = None
+    complete_cases: bool = False
+
+
+@dataclass
+class Sample:
+    followed: Ints  # rows of the cohort, up to each person's event or first unknown outcome
+    # Over `followed`, by the entry's place in `weights`. An entry that is not here has all the rows.
+    reached: dict[int, Flags]  # not yet censored when the entry's turn comes
+    applies: dict[int, Flags]  # the entry's `where` holds
+    staying: Flags  # over `followed`: not censored by an entry of `weights`
+    used: Ints  # positions in `followed` that the outcome model sees
+    rows: Ints  # the same, as rows of the cohort
+    event: Floats  # on those rows. Missing only for spells, where it means censored at the exit
+    notes: list[str] = field(default_factory=list)
+
+    def uncensored(self, entry: int) -> Ints:
+        return np.flatnonzero(self.reached[entry]) if entry in self.reached else np.arange(len(self.followed))
+
+    def fitted(self, entry: int) -> Ints:
+        """The positions in `followed` that an entry of `weights` is fitted on."""
+        positions = self.uncensored(entry)
+        return positions[self.applies[entry][positions]] if entry in self.applies else positions
+
+
+class Sampler:
+    """The part of an analysis that all survival methods share. It is made on the data that fix the levels."""
+
+    def __init__(
+        self,
+        options: SurvivalOptions,
+        cohort: Cohort,
+        terms: Mapping[str, str],
+        where: Expression | None,
+        needs: list[Expression],
+    ) -> None:
+        """`needs` is what the outcome model must know on its rows."""
+        self.options, self._where, self._needs = options, where, needs
+        _ = cohort.intervals
+        with located("event"):
+            cohort.scope.require_number(options.event)
+        if options.truncate and not options.weights:
+            raise InputError("truncate: there are no `weights` to truncate. Remove it.")
+        self.entries = [
+            WeightEntry(entry, f"weights[{k}]", cohort.scope, terms)
+            for k, entry in enumerate(options.weights, 1)
+        ]
+        # Analyses that select alike share one sample of each data set.
+        selective = options.complete_cases or any(e.censoring or e.where for e in self.entries)
+        self.key = object() if selective else (where, options.event)
+        sample = self.sample(cohort)
+        for k, entry in enumerate(self.entries):
+            entry.fix(cohort, sample.followed[sample.fitted(k)])
+
+    def sample(self, cohort: Cohort) -> Sample:
+        return cohort.shared(self.key, lambda: self._select(cohort))
+
+    def _select(self, cohort: Cohort) -> Sample:
+        rows, notes = cohort.at_risk, list[str]()
+        if self._where is not None:
+            if self.options.complete_cases:
+                rows = self._complete(cohort, rows, np.isnan(evaluate(self._where, cohort)[rows]), notes)
+            rows = rows[cohort.holds(self._where, rows, "where")]
+            if not len(rows):
+                raise InputError("where: this holds on no row. Widen it.")
+        rows = self._until_outcome(cohort, rows, notes)
+        sample = self._split(cohort, rows)
+        if self.options.complete_cases:
+            sample = self._split(
+                cohort, self._complete(cohort, rows, self._incomplete(cohort, sample), notes)
+            )
+        for k in sample.applies:  # _split took a missing condition for false
+            with located(self.entries[k].place):
+                cohort.holds(self.entries[k].where, sample.followed[sample.uncensored(k)], "where")
+        if not len(sample.rows):
+            raise EstimationError("no rows are left once the censored and incomplete ones are out.")
+        if lost := np.count_nonzero(cohort[self.options.event][sample.followed[~sample.staying]] == 1):
+            notes.append(
+                f"{counted(lost, 'event')} came once `weights` had censored the person: not counted."
+            )
+        sample.notes = notes
+        return sample
+
+    def _until_outcome(self, cohort: Cohort, rows: Ints, notes: list[str]) -> Ints:
+        name, person = self.options.event, cohort.person[rows]
+        with located("event"):
+            event = cohort.binary(name, rows)
+            mend = "End each person's rows at the event, or leave the later ones out with `where`."
+            cohort.refuse(
+                rows[after_first(event == 1, person)], f"follow-up goes on after the event '{name}'", mend
+            )
+        if (unknown := np.isnan(event)).any():
+            later = after_first(unknown, person)
+            left = f", and {counted(later.sum(), 'later row')} of theirs not used" if later.any() else ""
+            notes.append(
+                f"'{name}' is missing for {counted((unknown & ~later).sum(), 'person')}: censored there{left}."
+            )
+            return rows[~later]
+        return rows
+
+    def _split(self, cohort: Cohort, rows: Ints) -> Sample:
+        entries = list(enumerate(self.entries))
+        applies = {k: np.abs(evaluate(e.where, cohort)[rows]) > 0 for k, e in entries if e.where is not None}
+        leaves = {k: (cohort[e.column][rows] == 1) & applies.get(k, True) for k, e in entries if e.censoring}
+        staying, reached = np.ones(len(rows), dtype=bool), {}
+        if leaves:
+            staying = ~after_first(np.logical_or.reduce(list(leaves.values())), cohort.person[rows])
+            for k, _ in entries:
+                reached[k] = staying
+                staying = staying & ~leaves[k] if k in leaves else staying
+        event = cohort[self.options.event][rows]
+        used = np.flatnonzero(staying if cohort.layout.time is None else staying & ~np.isnan(event))
+        return Sample(rows, reached, applies, staying, used, rows[used], event[used])
+
+    def _incomplete(self, cohort: Cohort, sample: Sample) -> Flags:
+        wanted = [(tree, sample.used) for tree in self._needs]
+        for k, entry in enumerate(self.entries):
+            wanted += [(tree, sample.fitted(k)) for tree in entry.needs]
+            wanted += [] if entry.where is None else [(entry.where, sample.uncensored(k))]
+        missing = np.zeros(len(sample.followed), dtype=bool)
+        for tree, positions in wanted:
+            missing[positions] |= np.isnan(evaluate(tree, cohort)[sample.followed[positions]])
+        return missing
+
+    def _complete(self, cohort: Cohort, rows: Ints, missing: Flags, notes: list[str]) -> Ints:
+        if self.entries:  # a running product cannot skip a row
+            missing = missing | after_first(missing, cohort.person[rows])
+        if missing.any():
+            people = counted(len(np.unique(cohort.person[rows[missing]])), "person")
+            notes.append(
+                f"complete cases: {counted(missing.sum(), 'row')} of {people} left out, of {len(rows):,}."
+            )
+        return rows[~missing]
+
+
+class Weighting:
+    """The weights of a sample's outcome rows: all 1 where the analysis has none."""
+
+    def __init__(self, sampler: Sampler, cohort: Cohort) -> None:
+        self.sample = sample = sampler.sample(cohort)
+        self._truncate, self._weights = sampler.options.truncate, None
+        self._period = None if cohort.layout.time is None else cohort[cohort.layout.time][sample.rows]
+        if sampler.entries:
+            fitted = [sample.fitted(k) for k in range(len(sampler.entries))]
+            self._weights = Weights(sampler.entries, cohort, sample.followed, fitted, sample.staying)
+
+    @cached_property
+    def full(self) -> tuple[Floats, Floats]:
+        return self.compute(None)
+
+    def compute(self, counts: Floats | None) -> tuple[Floats, Floats]:
+        """The weights, and their censoring part."""
+        if self._weights is None:
+            return (np.ones(len(self.sample.used)),) * 2
+        total, censoring = self._weights.compute(counts, self._truncate)
+        return total[self.sample.used], censoring[self.sample.used]
+
+    def with_diagnostics(self, estimates: Estimates) -> Estimates:
+        if self._weights is None:
+            return estimates
+        return estimates.adding(weight_diagnostics(self.full[0], self._period, self._weights.nonpositive()))
+
+    def explain(self) -> Explanation:
+        if self._weights is None:
+            return Explanation(list(self.sample.notes), [])
+        notes, table = self._weights.explain()
+        warnings = weight_warnings(self.full[0], self._weights.nonpositive())
+        return Explanation([*self.sample.notes, *warnings, *notes], table)

@@ -1,0 +1,245 @@
+"""Standardised risk curves from a pooled logistic model of the hazard.
+
+Under a strategy, person i survives to the end of period v with S_i(v) = prod (1 - hazard_i). The population's
+hazard at v is sum S_i(v - 1) * hazard_i(v) / sum S_i(v - 1) over those who have entered. When all enter
+together, the risk that this gives is the mean of 1 - S_i.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Annotated
+
+import numpy as np
+from pydantic import Field
+
+from cohortq.arrays import Flags, Floats, Ints
+from cohortq.data.cohort import Cohort
+from cohortq.data.periods import TIME, cut, period_layout, whole_periods
+from cohortq.errors import EstimationError, InputError, located, shown
+from cohortq.kernels.matrix import by_person, constant_within, group_starts, predictor
+from cohortq.kernels.risk import expected_events
+from cohortq.language.checker import condition
+from cohortq.language.formula import compile_formula
+from cohortq.language.tree import Expression, Name, names
+from cohortq.methods.base import Estimates, Estimator, Explanation, Method
+from cohortq.methods.future import Future, carried_forward, check_rules, histories
+from cohortq.methods.sample import Sample, Sampler, SurvivalOptions, Weighting
+from cohortq.methods.strategies import NATURAL, Strategies, compile_strategies
+from cohortq.models.design import Design
+from cohortq.models.regression import Fit, Regression
+from cohortq.models.tables import coefficient_table, fit_notes
+from cohortq.results import Key
+from cohortq.streams import Stream
+
+_NO_RISK = 1e-9  # what perfect prediction leaves of a risk of 0
+
+
+class StandardizationOptions(SurvivalOptions):
+    strategies: Strategies = {}
+    reference: str = NATURAL
+    times: Annotated[list[float], Field(min_length=1)] | None = None
+
+
+class Standardization(Method):
+    Options = StandardizationOptions
+
+    def __init__(self, options: StandardizationOptions, cohort: Cohort, terms: Mapping[str, str]) -> None:
+        super().__init__(options, cohort, terms)
+        self.options = options
+        _ = cohort.intervals
+        self.spells = cohort.layout.time is None
+        self.periods = period_layout(cohort.layout)
+        scope, time = self.periods.scope, self.periods.time
+        definitions = {name: tree for name, tree in cohort.layout.definitions.items() if name != time}
+        self.future = replace(self.periods, definitions=definitions, conditions={})
+
+        with located("where"):
+            where = condition(options.where, scope)
+        with located("model"):
+            formula = compile_formula(options.model, scope, terms)
+            if not formula.terms and not formula.intercept:
+                raise InputError("this formula has no terms. Write 1 for an intercept alone.")
+        trees = [factor.tree for factor in formula.factors]
+        self.strategies = compile_strategies(options.strategies, options.reference, scope)
+        modelled = {name for tree in trees for name in self.future.reads(tree)}
+        for name, rules in self.strategies.items():
+            with located(f"strategies.{name}"):
+                check_rules(rules, self.future, modelled)
+        everything = [*trees, *(rule for rules in self.strategies.values() for rule in rules.values())]
+        self.baseline = carried_forward(everything, self.future)
+        self.looks_back = any(histories(tree, self.periods) for tree in everything)
+
+        # Spells have no `t` until they are cut, so a `where` that needs periods waits until then.
+        by_period = (
+            self.spells and where is not None and (TIME in names(where) or histories(where, self.periods))
+        )
+        self.period_where = where if by_period else None
+        needs: list[Expression] = (
+            [Name(n) for tree in trees for n in names(tree) if n != TIME] if self.spells else trees
+        )
+        self.sampler = Sampler(options, cohort, terms, None if by_period else where, needs)
+        periods, rows, _, _ = self.person_periods(cohort, self.sampler.sample(cohort))
+        with located("model"):
+            self.design = Design(formula, periods, rows)
+
+    def person_periods(self, cohort: Cohort, sample: Sample) -> tuple[Cohort, Ints, Ints, Floats]:
+        """The rows that the hazard is fitted on, each one's position in the sample, and its outcome."""
+        if not self.spells:
+            return cohort, sample.rows, np.arange(len(sample.rows)), sample.event
+        if self.looks_back and np.isin(cohort.person, cohort.person[sample.rows]).sum() > len(sample.rows):
+            raise InputError("model: a history cannot see spells that are left out. Give one row per period.")
+        periods, position, last = cut(cohort, self.periods, sample.rows)
+        outcome = np.zeros(periods.size)
+        outcome[last[sample.event != 0]] = sample.event[sample.event != 0]
+        rows = np.flatnonzero(~np.isnan(outcome))
+        rows = rows[periods.holds(self.period_where, rows, "where")]
+        if not len(rows):
+            raise InputError("where: this holds on no row. Widen it.")
+        return periods, rows, position[rows], outcome[rows]
+
+    def prepare(self, cohort: Cohort) -> "StandardizationEstimator":
+        return StandardizationEstimator(self, cohort)
+
+
+class StandardizationEstimator(Estimator):
+    def __init__(self, method: Standardization, cohort: Cohort) -> None:
+        self._method, options, design = method, method.options, method.design
+        self._weighting = Weighting(method.sampler, cohort)
+        sample = self._weighting.sample
+        periods, rows, self._position, self._outcome = method.person_periods(cohort, sample)
+        if not self._outcome.any():
+            raise EstimationError(f"there are no events: '{options.event}' is never 1 in the rows used.")
+        self._person, time = periods.person[rows], periods.intervals[0][rows]
+        with located("model"):
+            x = design.matrix(periods, rows)
+        self._regression = Regression("logistic", x, self._outcome, self._person, intercept=design.intercept)
+
+        entry_rows, entry = self._entries(cohort, sample, time)
+        self._people, self._start, end = cohort.person[entry_rows], entry.min(), time.max() + 1
+        self._period, self._periods = (time - self._start).astype(np.int64), int(end - self._start)
+        future = Future(cohort, method.future, entry_rows, entry, end)
+        self._futures, self._notes = {}, []
+        for name, rules in method.strategies.items():
+            with located(f"strategies.{name}" if rules else "model"):
+                under = future.under(rules)
+                self._futures[name] = by_person(design.matrix(under, future.rows), future.person)
+            for variable in rules:
+                seen, wanted = cohort[variable][sample.rows], under[variable][future.rows]
+                if wanted.min() < seen.min() or wanted.max() > seen.max():
+                    self._notes.append(f"strategy '{name}' sets '{variable}' outside the range of the data.")
+        self._times = self._reported_periods()
+        self._keys = self._result_keys()
+        self.work = 60.0 * len(rows) + 20.0 * len(future.rows) * len(self._futures)
+
+    def _entries(self, cohort: Cohort, sample: Sample, time: Floats) -> tuple[Ints, Floats]:
+        """The population that is averaged over: each person's first row at risk, and its period."""
+        starts = group_starts(cohort.person[sample.followed])
+        for name in self._method.baseline:
+            if not constant_within(cohort[name][sample.followed], starts):
+                raise InputError(
+                    f"model: '{name}' changes within a person, so its later values are unknown under a strategy. "
+                    f"Standardization is for fixed variables: use first({name})."
+                )
+        rows = sample.followed[starts[:-1]]
+        entry = whole_periods(*(times[rows] for times in cohort.intervals))[0]
+        if self._method.period_where is not None:  # people enter at the first period in which it holds
+            first = group_starts(self._person)[:-1]
+            return sample.rows[self._position[first]], time[first]
+        return rows[entry <= time.max()], entry[entry <= time.max()]
+
+    def _reported_periods(self) -> Ints:
+        if self._method.options.times is None:
+            return np.arange(self._periods)
+        periods = np.unique(self._method.options.times) - 1 - self._start
+        if len(bad := periods[(periods < 0) | (periods >= self._periods) | (periods % 1 != 0)]):
+            first, last = self._start + 1, self._start + self._periods
+            raise InputError(
+                f"times: {shown(bad[0] + first)} is not the end of a period. "
+                f"Choose whole numbers from {shown(first)} to {shown(last)}."
+            )
+        return periods.astype(np.int64)
+
+    def _result_keys(self) -> tuple[Key, ...]:
+        options = self._method.options
+        compared = [name for name in self._futures if name != options.reference]
+        curves = [("risk", name) for name in self._futures]
+        curves += [(quantity, name) for quantity in ("risk_difference", "risk_ratio") for name in compared]
+        curves += [("observed_risk", NATURAL)]
+        ends = (self._times + self._start + 1).tolist()
+        return tuple(Key(quantity, name, options.event, "", end) for quantity, name in curves for end in ends)
+
+    @cached_property
+    def _full(self) -> Fit:
+        return self._regression.fit(self._weighting.full[0][self._position])
+
+    def estimate(self, stream: Stream) -> Estimates:
+        followed = self._weighting.full[1][self._position]
+        return self._weighting.with_diagnostics(
+            self._curves(self._full, np.ones(len(self._people)), followed)
+        )
+
+    def resample(self, counts: Floats, stream: Stream) -> Estimates:
+        weight = followed = counts[self._person]
+        if self._method.options.weights:
+            weight, followed = (weight * part[self._position] for part in self._weighting.compute(counts))
+        if not weight @ self._outcome:
+            raise EstimationError("there are no events.")
+        return self._curves(self._regression.fit(weight, near=self._full), counts[self._people], followed)
+
+    def _curves(self, fit: Fit, count: Floats, followed: Floats) -> Estimates:
+        beta = self._regression.uncentred(fit.beta)
+        risks, failure = {}, None
+        for name, future in self._futures.items():
+            risk = _risk(*expected_events(future, beta, count, self._periods))
+            if fit.separated:
+                risk[risk < _NO_RISK] = 0.0
+            if (
+                fit.maximum.aliased.any()
+                and (unknown := self._unidentified(fit, name, count))[self._times].any()
+            ):
+                risk[unknown] = np.nan
+                failure = failure or (
+                    f"the risk under '{name}' needs a term that the data do not determine, such as a level or a "
+                    "combination that nobody has. Simplify the model, or change the strategy."
+                )
+            risks[name] = risk[self._times]
+        events = np.bincount(self._period, followed * self._outcome, self._periods)
+        observed = _risk(events, np.bincount(self._period, followed, self._periods))[self._times]
+        reference = risks[self._method.options.reference]
+        compared = [risk for risk in risks.values() if risk is not reference]
+        ratios = [risk / np.where(reference > 0, reference, np.nan) for risk in compared]
+        values = [*risks.values(), *(risk - reference for risk in compared), *ratios, observed]
+        return Estimates(self._keys, np.concatenate(values), failure=failure)
+
+    def _unidentified(self, fit: Fit, strategy: str, count: Floats) -> Flags:
+        """The periods from which a prediction would depend on the arbitrary value of an aliased coefficient."""
+        future = self._futures[strategy]
+        lengths = np.diff(future.starts)
+        size = future._replace(fixed=np.abs(future.fixed), varying=np.abs(future.varying))
+        broken = np.zeros(future.starts[-1], dtype=bool)
+        for j in np.flatnonzero(fit.maximum.aliased):
+            dependency = self._regression.uncentred(fit.maximum.dependencies[j])
+            broken |= np.abs(predictor(future, dependency)) > 1e-6 * predictor(size, np.abs(dependency)).max()
+        rows = np.flatnonzero(broken & np.repeat(count > 0, lengths))
+        to_end = np.repeat(future.starts[1:], lengths)[rows] - rows
+        return np.arange(self._periods) >= self._periods - to_end.max(initial=0)
+
+    def explain(self) -> Explanation:
+        notes, table = self._weighting.explain()
+        terms, weight = self._method.design.terms, self._weighting.full[0][self._position]
+        notes += fit_notes("model", terms, self._full) + self._notes
+        if len(empty := np.flatnonzero(np.bincount(self._period, minlength=self._periods) == 0)):
+            notes.append(
+                f"nobody is at risk in period {shown(empty[0] + self._start)}: observed_risk is flat there."
+            )
+        errors = not self._method.options.weights  # the model's own would be wrong under weights
+        return Explanation(
+            notes,
+            table + coefficient_table("model", terms, self._regression, self._full, weight, errors=errors),
+        )
+
+
+def _risk(events: np.ndarray, at_risk: np.ndarray) -> Floats:
+    hazard = np.divide(events, at_risk, out=np.zeros(len(events)), where=at_risk > 0)
+    return 1.0 - np.cumprod(1.0 - hazard)

@@ -1,0 +1,1 @@
+"""Models that the methods share, prepared once and refitted with new weights."""

@@ -1,0 +1,71 @@
+"""A formula with its levels and knots fixed, which makes design matrices from any cohort of the same columns."""
+
+from collections import Counter
+from functools import reduce
+from itertools import product
+
+import numpy as np
+
+from cohortq.arrays import Floats, Ints
+from cohortq.data.cohort import Cohort
+from cohortq.errors import InputError
+from cohortq.language.factors import Factor, fix_basis
+from cohortq.language.formula import Formula
+
+INTERCEPT = "Intercept"
+_MAX_COLUMNS = 2000
+
+
+class Design:
+    def __init__(
+        self, formula: Formula, cohort: Cohort, rows: Ints, *, baseline_hazard: bool = False
+    ) -> None:
+        """With `baseline_hazard`, as in a Cox model, the intercept is implied and has no column."""
+        self.formula = formula
+        self.intercept = formula.intercept and not baseline_hazard
+        self._bases = {
+            factor: fix_basis(factor, _values(factor, cohort, rows), cohort.scope)
+            for factor in formula.factors
+        }
+        self._codings = _codings(formula, formula.intercept or baseline_hazard)
+        labels = Counter(factor.label for factor in self._bases if factor.kind != "number")
+        self.terms = [INTERCEPT] * self.intercept
+        self.constant_factors = [f.source for f, basis in self._bases.items() if not basis.suffixes(False)]
+        for coding in self._codings:
+            parts = [
+                [
+                    (f.source if labels[f.label] > 1 else f.label) + end
+                    for end in self._bases[f].suffixes(every)
+                ]
+                for f, every in coding
+            ]
+            if len(self.terms) + np.prod([float(len(part)) for part in parts]) > _MAX_COLUMNS:
+                raise InputError(f"this formula makes more than {_MAX_COLUMNS} columns. Use fewer levels.")
+            self.terms += [":".join(names) for names in product(*parts)]
+
+    def matrix(self, cohort: Cohort, rows: Ints) -> Floats:
+        """(terms, rows), newly made."""
+        out = np.empty((len(self.terms), len(rows)))
+        out[: self.intercept] = 1.0
+        j = int(self.intercept)
+        for coding in self._codings:
+            parts = [self._bases[f].columns(_values(f, cohort, rows), every) for f, every in coding]
+            for columns in product(*parts):
+                out[j] = reduce(np.multiply, columns)
+                j += 1
+        return out
+
+
+def _values(factor: Factor, cohort: Cohort, rows: Ints) -> Floats:
+    return cohort.known(factor.tree, rows, factor.source, "or set complete_cases = true")
+
+
+def _codings(formula: Formula, intercept: bool) -> list[list[tuple[Factor, bool]]]:
+    """R's rule: a category leaves out its reference level only if the term without it is in the model too."""
+    present: set[frozenset[Factor]] = {frozenset()} if intercept else set()
+    codings = []
+    for term in formula.terms:
+        codings.append([(factor, frozenset(term) - {factor} not in present) for factor in term])
+        present.add(frozenset(term))
+        present.update(frozenset(term) - {factor} for factor in term if factor.categorical)
+    return codings

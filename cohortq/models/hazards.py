@@ -1,0 +1,74 @@
+"""The Cox model: risk sets built once, then fitted with any counts and weights."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cohortq.arrays import Flags, Floats, Ints
+from cohortq.errors import EstimationError
+from cohortq.kernels import cox
+from cohortq.kernels.cox import RiskSets
+from cohortq.kernels.matrix import centre
+from cohortq.kernels.newton import Maximum, factor, maximise
+
+
+def build_risk_sets(entry: Floats, exit: Floats, event: Flags, stratum: Ints | None = None) -> RiskSets:
+    """A row is at risk on entry < t <= exit. `stratum` is 0, 1, ..."""
+    n = len(exit)
+    delayed = entry.max() > entry.min()
+    times = np.concatenate([exit, entry]) if delayed else exit
+    ranks = cox.rank_times(times, times.argsort())
+    exits, entries = ranks[:n], ranks[n:] if delayed else np.zeros(n, np.int64)
+    if delayed and (entries == exits).any():
+        raise EstimationError("a row's exit differs from its entry only by rounding error. Round the times.")
+    span = int(ranks.max()) + 1
+    if stratum is None:
+        return cox.risk_sets(entries, exits, event, np.zeros(span, np.int64))
+    moments, ranks = np.unique(
+        np.concatenate([entries, exits]) + np.tile(stratum, 2) * span, return_inverse=True
+    )
+    return cox.risk_sets(ranks[:n], ranks[n:], event, moments // span)
+
+
+def ordered_risk_sets(deaths: int, censored: int) -> RiskSets:
+    """For rows that are untied deaths in order of time, and then people followed to the end."""
+    row = np.arange(deaths + censored)
+    return RiskSets(
+        np.zeros(len(row), np.int64), np.minimum(row + 1, deaths), row < deaths, row[:deaths] == 0, False
+    )
+
+
+@dataclass(frozen=True)
+class CoxFit:
+    beta: Floats
+    maximum: Maximum
+    problem: cox.Cox
+
+    def standard_errors(self, starts: Ints | None) -> Floats:
+        """From the information, or the sandwich clustered on the groups of rows that `starts` begins."""
+        p = len(self.beta)
+        information, scale, lower = np.zeros((p, p)), np.zeros(p), np.zeros((p, p))
+        cox.partial_likelihood(self.problem, self.beta, np.zeros(p), information, scale)
+        factor(information, scale, self.maximum.aliased.copy(), lower)
+        if starts is None:
+            return cox.model_errors(lower)
+        return cox.sandwich_errors(self.problem, self.beta, lower, starts)
+
+
+class CoxModel:
+    def __init__(self, x: Floats, sets: RiskSets, *, efron: bool) -> None:
+        """x is (columns, rows) and is overwritten."""
+        self._x, self._sets, self._efron = x, sets, efron
+        _, self._spread = centre(x, 0)
+
+    def fit(self, count: Floats, weight: Floats, near: CoxFit | None = None) -> CoxFit:
+        observed = count * self._sets.event
+        mass = float(observed @ weight)
+        if not mass > 0:
+            raise EstimationError("there are no events.")
+        problem = cox.Cox(self._x, self._sets, count, weight, self._efron)
+        usable = near is not None and near.maximum.converged and not near.maximum.infinite.any()
+        start = near.beta if near is not None and usable else np.zeros(len(self._x))
+        beta = start.copy()
+        maximum = maximise(problem, start, beta, self._spread, mass / float(observed.sum()))
+        return CoxFit(beta, maximum, problem)

@@ -1,0 +1,124 @@
+"""Generalised linear models: laid out once, then fitted with any frequency weights."""
+
+import math
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from cohortq.arrays import Floats, Ints
+from cohortq.errors import EstimationError
+from cohortq.kernels import glm
+from cohortq.kernels.matrix import by_person, by_row, centre, distinct_rows, predictor, take_rows
+from cohortq.kernels.newton import Maximum, maximise
+
+Family = Literal["logistic", "normal", "poisson", "multinomial"]
+_CODES = {"logistic": glm.LOGISTIC, "normal": glm.NORMAL, "poisson": glm.POISSON}
+
+
+@dataclass(frozen=True)
+class Fit:
+    beta: Floats  # of the centred columns; Regression.uncentred gives the formula's
+    maximum: Maximum
+    separated: bool  # some rows are predicted perfectly, so some coefficients stand in for infinity
+    sigma: float = math.nan
+
+
+class Regression:
+    def __init__(self, family: Family, x: Floats, y: Floats, person: Ints, *, intercept: bool) -> None:
+        """x is (columns, rows) and is overwritten. A multinomial y is 0, 1, ... with every level present."""
+        self.family, self.intercept = family, intercept
+        # Equal rows are fitted as one, with the sum of their weights.
+        pattern, firsts = distinct_rows(x, y, len(y) // 4)
+        self._pattern = pattern if len(firsts) else None
+        if len(firsts):
+            x, y = x.take(firsts, axis=1), y[firsts]
+        self.y = y
+        self.levels = int(y.max()) + 1 if family == "multinomial" else 2
+        self.means, spread = centre(x, 1 if intercept else len(x))
+        self._spread = np.tile(spread, self.levels - 1) if self.levels > 2 else spread
+        repeated = (
+            self._pattern is None and family != "multinomial" and len(y) > 3 * (person[-1] - person[0] + 1)
+        )
+        self.matrix = by_person(x, person) if repeated else by_row(x)
+
+    def merged(self, weights: Floats) -> Floats:
+        """Weights for the rows of `matrix`."""
+        if self._pattern is None:
+            return weights
+        return np.bincount(self._pattern, weights, len(self.y)).astype(float, copy=False)
+
+    def fit(self, weights: Floats, near: Fit | None = None) -> Fit:
+        """`near` is a fit to start from, such as that of the full data."""
+        weights = self.merged(weights)
+        matrix, y = self.matrix, self.y
+        if not weights.all():
+            matrix, rows = take_rows(matrix, weights > 0)
+            y, weights = y[rows], weights[rows]
+        total = float(weights.sum())
+        if not total:
+            raise EstimationError("no rows are left to fit a model on.")
+        mean = float(weights @ y) / total
+        unit = total / len(y) if self._pattern is None else min(1.0, total / len(self._pattern))
+        if self.family == "normal":
+            unit *= max(float(weights @ (y - mean) ** 2) / total, 1e-12 * mean**2) or 1.0
+        problem = (
+            glm.Multinomial(matrix.varying, y, weights)
+            if self.family == "multinomial"
+            else glm.Glm(matrix, y, weights, _CODES[self.family])
+        )
+        flat = self._flat_start(mean, total)
+        for start in (flat,) if near is None else (near.beta, flat):
+            beta = start.copy()
+            judged_at = flat if near is not None and near.separated else start
+            maximum = maximise(problem, judged_at, beta, self._spread, unit)
+            if maximum.converged:
+                break
+        else:
+            raise EstimationError(
+                f"a {self.family} model did not converge. Simplify it, or look for outliers."
+            )
+        if self.family != "normal":
+            return Fit(beta, maximum, bool(maximum.infinite.any()))
+        freedom = total - np.count_nonzero(~maximum.aliased)
+        squares = float(weights @ (y - predictor(matrix, beta)) ** 2)
+        return Fit(beta, maximum, False, math.sqrt(squares / freedom) if freedom > 0 else 0.0)
+
+    def _flat_start(self, mean: float, total: float) -> Floats:
+        """Every row gets the mean outcome, kept off 0 and 1."""
+        beta = np.zeros(len(self._spread))
+        if self.intercept and self.family == "normal":
+            beta[0] = mean
+        elif self.intercept and self.family != "multinomial":
+            events = mean * total + 0.5
+            beta[0] = math.log(events / (total + 1 - events if self.family == "logistic" else total))
+        return beta
+
+    def uncentred(self, beta: Floats) -> Floats:
+        """Coefficients, or a dependency among columns, in terms of the formula's own columns."""
+        by_level = beta.reshape(-1, len(self.means)).copy()
+        by_level[:, 0] -= by_level @ self.means
+        return by_level.ravel()
+
+    def observed_density(self, fit: Fit) -> Floats:
+        """For each row, the probability or density of the value it has."""
+        if self.family == "multinomial":
+            chances = glm.level_probabilities(self.matrix.varying, fit.beta)
+            return self._by_row(chances[self.y.astype(np.int64), np.arange(len(self.y))])
+        eta = predictor(self.matrix, fit.beta)
+        if self.family == "logistic":
+            return self._by_row(glm.observed_probability(eta, self.y))
+        if not fit.sigma > 1e-10 * np.abs(self.y).max():
+            raise EstimationError("a normal model fits its rows exactly, so it has no density. Simplify it.")
+        standard = (self.y - eta) / fit.sigma
+        return self._by_row(np.exp(-0.5 * standard**2) / (fit.sigma * math.sqrt(2 * math.pi)))
+
+    def least_probability(self, fit: Fit) -> Floats:
+        """For each row, the probability of its least likely level."""
+        if self.family == "multinomial":
+            return self._by_row(glm.level_probabilities(self.matrix.varying, fit.beta).min(axis=0))
+        distance = np.abs(predictor(self.matrix, fit.beta))
+        return self._by_row(glm.observed_probability(distance, np.zeros(len(distance))))
+
+    def _by_row(self, values: Floats) -> Floats:
+        return values if self._pattern is None else values[self._pattern]

@@ -1,0 +1,86 @@
+"""The coefficient tables of full-data fits, which statsmodels computes.
+
+The kernels find the maximum first, because statsmodels answers aliasing with a silent pseudo-inverse and perfect
+prediction with an error. From there statsmodels' own score and information give the last step and the standard
+errors. They are summed over blocks of rows, so memory does not grow with the data.
+"""
+
+import warnings
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from cohortq.arrays import Floats
+from cohortq.kernels.newton import factor, solve
+from cohortq.models.regression import Fit, Regression
+from cohortq.results import Coefficient
+
+_BLOCK = 20_000
+
+
+def coefficient_table(
+    name: str, terms: Sequence[str], regression: Regression, fit: Fit, weights: Floats, *, errors: bool = True
+) -> list[Coefficient]:
+    """An aliased or infinite coefficient is left empty."""
+    p = len(fit.beta)
+    score, information = np.zeros(p), np.zeros((p, p))
+    with warnings.catch_warnings(action="ignore"):  # about perfect prediction, which the notes report
+        for x, y, w in _blocks(regression, regression.merged(weights)):
+            block_score, hessian = _derivatives(regression, fit, x, y, w)
+            score, information = score + block_score, information - hessian
+    lower, step, inverse = np.zeros((p, p)), np.zeros(p), np.zeros(p)
+    factor(information, information.diagonal().copy(), fit.maximum.aliased.copy(), lower)
+    solve(lower, score, step)
+    estimates = regression.uncentred(fit.beta if fit.separated else fit.beta + step)
+
+    table = []
+    # Column j: how the formula's coefficient j is made of the centred ones.
+    mixtures = np.array([regression.uncentred(unit) for unit in np.eye(p)])
+    for j, term in enumerate(terms):
+        if fit.maximum.aliased[j] or (fit.maximum.infinite & (mixtures[:, j] != 0)).any():
+            table.append(Coefficient(name, term, None, None))
+            continue
+        solve(lower, mixtures[:, j].copy(), inverse)
+        se = float(np.sqrt(mixtures[:, j] @ inverse)) if errors else None
+        table.append(Coefficient(name, term, float(estimates[j]), se))
+    return table
+
+
+def _blocks(regression: Regression, weights: Floats) -> Iterator[tuple[Floats, Floats, Floats]]:
+    matrix = regression.matrix
+    group = np.repeat(np.arange(len(matrix.starts) - 1), np.diff(matrix.starts))
+    for start in range(0, len(group), _BLOCK):
+        rows = slice(start, start + _BLOCK)
+        x = np.vstack([matrix.fixed[:, group[rows]], matrix.varying[:, rows]])[np.argsort(matrix.order)]
+        yield x.T, regression.y[rows], weights[rows]
+
+
+def _derivatives(regression: Regression, fit: Fit, x: Floats, y: Floats, w: Floats) -> tuple[Floats, Floats]:
+    from statsmodels.genmod import families
+    from statsmodels.genmod.generalized_linear_model import GLM
+
+    if regression.family == "multinomial":
+        from statsmodels.discrete.discrete_model import MNLogit
+
+        # MNLogit takes no weights; those of an exposure model on the full data are counts of equal rows.
+        rows = np.repeat(np.arange(len(y)), w.astype(np.int64))
+        model = MNLogit(np.eye(regression.levels)[y[rows].astype(np.int64)], x[rows], check_rank=False)
+        return model.score(fit.beta), model.hessian(fit.beta)
+    family = {"logistic": families.Binomial, "normal": families.Gaussian, "poisson": families.Poisson}
+    model = GLM(y, x, family=family[regression.family](), freq_weights=w, hasconst=regression.intercept)
+    scale = fit.sigma**2 if regression.family == "normal" else 1.0
+    return model.score(fit.beta, scale=scale), model.hessian(fit.beta, scale=scale, observed=False)
+
+
+def fit_notes(name: str, terms: Sequence[str], fit: Fit) -> list[str]:
+    notes = []
+    if aliased := named(terms, fit.maximum.aliased):
+        notes.append(f"{name} drops {aliased}: constant, or determined by earlier terms.")
+    if fit.separated:
+        notes.append(f"{name} predicts some rows perfectly, and goes on with probabilities of 0 and 1 there.")
+    return notes
+
+
+def named(terms: Sequence[str], chosen: Sequence[bool] | np.ndarray) -> str:
+    names = [f"'{term}'" for term, flag in zip(terms, chosen, strict=True) if flag]
+    return ", ".join(names[:8]) + (f" and {len(names) - 8} more" if len(names) > 8 else "")

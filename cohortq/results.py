@@ -1,0 +1,64 @@
+"""The vocabulary of the result table: its columns, its keys and its quantities."""
+
+from typing import NamedTuple
+
+KEYS = ("scenario", "analysis", "quantity", "strategy", "outcome", "term", "time")
+VALUES = ("estimate", "se", "lower", "upper", "replicates", "failed")
+MEASURES = ("truth", "bias", "relative_bias", "empirical_se", "model_se", "rmse", "coverage", "power")
+SIMULATION_VALUES = tuple(name + suffix for name in MEASURES for suffix in ("", "_mcse"))
+
+
+def result_columns(simulation: bool) -> tuple[str, ...]:
+    return KEYS + VALUES + (SIMULATION_VALUES if simulation else ())
+
+
+class Key(NamedTuple):
+    """What one number of an analysis is."""
+
+    quantity: str
+    strategy: str = ""
+    outcome: str = ""
+    term: str = ""
+    time: float | None = None
+
+
+class Quantity(NamedTuple):
+    null: float | None = None  # the value that means no effect
+    diagnostic: bool = False  # describes the data in hand, so a resample does not give it
+
+    @property
+    def ratio(self) -> bool:
+        """Normal intervals for a ratio are made on the log scale."""
+        return self.null == 1.0
+
+
+QUANTITIES = {
+    **dict.fromkeys(("log_hr", "risk_difference"), Quantity(null=0.0)),
+    **dict.fromkeys(("hr", "risk_ratio"), Quantity(null=1.0)),
+    **dict.fromkeys(("risk", "observed_risk"), Quantity()),
+    **dict.fromkeys(("weight_mean", "weight_max", "effective_n", "nonpositivity"), Quantity(diagnostic=True)),
+}
+
+
+class Coefficient(NamedTuple):
+    model: str
+    term: str
+    estimate: float | None
+    se: float | None
+
+
+class Note(NamedTuple):
+    scenario: str
+    analysis: str
+    message: str
+
+    def __str__(self) -> str:
+        return ": ".join(filter(None, self))
+
+
+class Failure(NamedTuple):
+    """A replicate that gave no value for some rows of an analysis. Replicate 0 is the full data."""
+
+    replicate: int
+    analysis: str
+    reason: str

@@ -1,0 +1,1 @@
+"""Study specs: their keys, and reading them from TOML."""

@@ -1,0 +1,19 @@
+"""The scenarios of a simulation."""
+
+from itertools import product
+from typing import Any
+
+from cohortq.errors import InputError
+from cohortq.spec.schema import Simulation
+
+
+def scenarios(simulation: Simulation) -> dict[str, dict[str, Any]]:
+    """Each scenario's own parameters: the named ones, then the grid's cells."""
+    found = dict(simulation.scenarios)
+    for values in product(*simulation.grid.values()) if simulation.grid else ():
+        cell = dict(zip(simulation.grid, values, strict=True))
+        name = ",".join(f"{key}={str(v).lower() if isinstance(v, bool) else v}" for key, v in cell.items())
+        if name in found:
+            raise InputError(f"simulation.grid: the scenario '{name}' comes twice. Remove one.")
+        found[name] = cell
+    return found or {"base": {}}

@@ -1,0 +1,137 @@
+"""The keys of a spec. Each method and generator adds its own, in its own module."""
+
+import re
+from typing import Annotated, Any, Literal, Self, TypeVar
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    model_validator,
+)
+
+from cohortq.errors import InputError, suggest
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True, frozen=True, allow_inf_nan=False)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, given: Any) -> Any:
+        known = [field.alias or name for name, field in cls.model_fields.items()]
+        for key in given if isinstance(given, dict) else ():
+            if key not in known:
+                raise ValueError(f"unknown key '{key}'. {suggest(str(key), known)}")
+        return given
+
+
+def _name(text: str) -> str:
+    if not text.strip() or len(text) > 200 or not text.isprintable():
+        raise ValueError("a name must be 1 to 200 printable characters.")
+    return text
+
+
+def _study_name(text: str) -> str:
+    if re.fullmatch(r"\s*\d+\s*", text):
+        raise ValueError("a name of digits alone would be taken for a study's id. Add a letter.")
+    return text
+
+
+def _listed(value: Any) -> Any:
+    return [value] if isinstance(value, str) else value
+
+
+Label = Annotated[str, AfterValidator(_name)]
+Columns = Annotated[list[str], BeforeValidator(_listed)]  # one name, or a list
+
+
+class Data(Section):
+    path: str | None = None
+    id: str | None = None
+    time: str | None = None
+    entry: str | None = None
+    exit: str | None = None
+    where: str | None = None
+    at_risk: str | None = None
+    derive: dict[Label, str] = {}
+
+    @model_validator(mode="after")
+    def _one_shape(self) -> Self:
+        if self.time and (self.entry or self.exit):
+            raise ValueError("give `time` for one row per period, or `exit` for one per spell, not both.")
+        if self.entry and not self.exit:
+            raise ValueError("`entry` needs `exit` too.")
+        if self.time and not self.id:
+            raise ValueError("`time` needs `id`, the column that says whose row it is.")
+        return self
+
+
+class Simulation(Section):
+    generator: str
+    replicates: int = Field(ge=1, le=100_000_000)
+    parameters: dict[str, Any] = {}
+    truth_n: int = Field(default=1_000_000, ge=1000)
+    scenarios: dict[Label, dict[str, Any]] = {}
+    grid: dict[str, Annotated[list[Any], Field(min_length=1)]] = {}
+
+
+class Bootstrap(Section):
+    replicates: int = Field(default=0, ge=0, le=100_000_000)
+    interval: Literal["percentile", "normal"] = "percentile"
+    level: float = Field(default=0.95, gt=0, lt=1)
+    strata: Columns = []
+
+    @model_validator(mode="after")
+    def _enough(self) -> Self:
+        if self.replicates == 1:
+            raise ValueError("one resample gives no interval. Set `replicates` to 0, or to 2 or more.")
+        return self
+
+
+class Spec(Section):
+    name: Annotated[Label, AfterValidator(_study_name)] = "study"
+    description: str = ""
+    seed: int = Field(default=0, ge=0, lt=2**63)
+    data: Data = Data()
+    simulation: Simulation | None = None
+    bootstrap: Bootstrap = Bootstrap()
+    terms: dict[str, str] = {}
+    analyses: dict[Label, dict[str, Any]] = Field(min_length=1)
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if self.simulation is None:
+            return self
+        if taken := [key for key in ("path", "id", "time", "entry", "exit") if getattr(self.data, key)]:
+            raise ValueError(f"with [simulation], the generator supplies the data. Remove data.{taken[0]}.")
+        if self.bootstrap.replicates:
+            raise ValueError("a simulation cannot be bootstrapped. Remove bootstrap.replicates.")
+        return self
+
+
+AnySection = TypeVar("AnySection", bound=Section)
+
+
+def validated(section: type[AnySection], given: Any, place: str = "") -> AnySection:
+    """Validate, and word the first mistake for a user. `place` is the dotted key of the section."""
+    try:
+        return section.model_validate(given)
+    except ValidationError as invalid:
+        error = invalid.errors()[0]
+    for part in error["loc"]:
+        if isinstance(part, int):
+            place += f"[{part + 1}]"
+        elif part != "[key]":
+            place += f".{part}" if place else part
+    if error["type"] == "missing":
+        problem = "this key is missing. Add it."
+    elif error["type"] == "value_error":
+        problem = str(error["ctx"]["error"])
+    else:
+        wanted = re.sub(r"^\w+ should| after validation.*| or instance of \w+|valid ", "", error["msg"])
+        problem = f"must{wanted.replace('dictionary', 'table')}, not {repr(error['input'])[:80]}."
+    raise InputError(f"{place}: {problem}" if place else problem)

@@ -1,0 +1,81 @@
+"""A spec with its data, checked and ready to run or to store."""
+
+import hashlib
+import json
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from cohortq.data.files import read_file
+from cohortq.data.table import Table
+from cohortq.errors import InputError, located
+from cohortq.plan import Plan, compile_plan
+from cohortq.spec.loading import Loaded, SpecSource, load_spec
+from cohortq.spec.schema import Spec
+from cohortq.version import code_version
+
+_CHUNK_SECONDS = 1.0
+_LEAST_CHUNKS = 16  # so that a small study still shows progress and uses several workers
+_MOST_CHUNKS = 20_000
+
+
+@dataclass(frozen=True)
+class Study:
+    spec: Spec
+    table: Table | None
+    plan: Plan
+    seconds_a_replicate: float  # a guess
+
+    @property
+    def document(self) -> str:
+        """The spec as JSON, with `like` resolved. The data's content stands for its path."""
+        return json.dumps(self.spec.model_dump(exclude={"data": {"path"}}))
+
+    @property
+    def fingerprint(self) -> str:
+        parts = [self.document, self.table and self.table.content_hash, code_version()]
+        return hashlib.sha256(json.dumps(parts).encode()).hexdigest()
+
+    def describe(self) -> str:
+        return "\n".join([f"Study '{self.spec.name}' is ready to run.", *self.plan.describe()])
+
+    def chunks(self, size: int | None = None) -> list[tuple[int, int]]:
+        """The first replicate and the count of each chunk of a scenario."""
+        replicates = self.plan.replicates
+        if size is None:
+            total = replicates * len(self.plan.scenarios)
+            size = min(math.ceil(_CHUNK_SECONDS / self.seconds_a_replicate), math.ceil(total / _LEAST_CHUNKS))
+            size = max(size, math.ceil(total / _MOST_CHUNKS), 1)
+        return [(first, min(size, replicates + 1 - first)) for first in range(1, replicates + 1, size)]
+
+
+def prepare_study(
+    source: SpecSource, overrides: Mapping[str, Any] | None = None, data: pd.DataFrame | None = None
+) -> Study:
+    loaded = load_spec(source, overrides)
+    with located(loaded.origin):
+        table = _table(loaded, data)
+        plan = compile_plan(loaded.spec, table)
+        return Study(loaded.spec, table, plan, plan.check())
+
+
+def _table(loaded: Loaded, data: pd.DataFrame | None) -> Table | None:
+    spec = loaded.spec
+    if spec.simulation is not None:
+        if data is not None:
+            raise InputError("a simulation makes its own data. Pass None for the data.")
+        return None
+    if data is not None:
+        if not isinstance(data, pd.DataFrame):
+            raise InputError(f"the data must be a pandas DataFrame, not {type(data).__name__}.")
+        return Table.from_frame(data, spec.data.id)
+    if spec.data.path is None:
+        raise InputError("there is no source of data. Add `path` to [data], or a [simulation].")
+    path = loaded.folder / spec.data.path
+    with located("data.path"):
+        frame = read_file(path)
+        with located(str(path)):
+            return Table.from_frame(frame, spec.data.id)

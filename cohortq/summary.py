@@ -1,0 +1,144 @@
+"""From a study's batches to its result table. How the replicates were cut into batches leaves no trace."""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from cohortq.arrays import Floats
+from cohortq.batch import Batch, Row
+from cohortq.errors import counted
+from cohortq.intervals import critical_value
+from cohortq.performance import performance
+from cohortq.results import KEYS, QUANTITIES, Coefficient, Note
+from cohortq.spec.scenarios import scenarios
+from cohortq.spec.schema import Bootstrap, Spec
+
+_REASONS_SHOWN = 3
+
+
+@dataclass
+class Summary:
+    rows: list[dict[str, Any]] = field(default_factory=list)  # a value that does not apply is left out
+    notes: list[Note] = field(default_factory=list)
+    coefficients: list[tuple[str, Coefficient]] = field(default_factory=list)
+    errors: list[Note] = field(default_factory=list)  # results that were asked for and do not exist
+
+
+def summarise(spec: Spec, batches: Callable[[str], Iterable[Batch]]) -> Summary:
+    """`batches` gives all of one scenario's, in order from the reference."""
+    summary = Summary()
+    for scenario in scenarios(spec.simulation) if spec.simulation else [""]:
+        reference, *replicates = batches(scenario)
+        summary.notes += [Note(scenario, *note) for note in reference.notes]
+        summary.errors += [Note(scenario, failure.analysis, failure.reason) for failure in reference.failures]
+        summary.coefficients += reference.coefficients
+        draws = _Draws(replicates)
+        if spec.simulation:
+            found = _simulation_rows(reference, draws, list(spec.analyses))
+        else:
+            found = _cohort_rows(reference, draws, spec.bootstrap)
+        for (analysis, key), values in found.items():
+            known = {name: value + 0 for name, value in values.items() if not math.isnan(value)}
+            summary.rows.append({**dict(zip(KEYS, (scenario, analysis, *key), strict=True)), **known})
+        _count_failures(summary, reference, replicates, found, list(spec.analyses))
+    return summary
+
+
+class _Draws:
+    def __init__(self, batches: list[Batch]) -> None:
+        self.total = sum(len(batch.values) for batch in batches)
+        self.parts: dict[Row, list[Floats]] = {}
+        for batch in batches:
+            for k, row in enumerate(batch.rows):
+                self.parts.setdefault(row, []).append(batch.values[:, k])
+
+    def of(self, row: Row) -> tuple[Floats, dict[str, float]]:
+        """The replicates that gave this row a value, and how many did and did not."""
+        values = np.concatenate(self.parts[row]) if row in self.parts else np.empty((0, 4))
+        values = values[~np.isnan(values[:, 0])]
+        return values, {"replicates": len(values), "failed": self.total - len(values)}
+
+
+def _cohort_rows(reference: Batch, draws: _Draws, bootstrap: Bootstrap) -> dict[Row, dict[str, float]]:
+    found = {}
+    for row, own in zip(reference.rows, reference.values[0].tolist(), strict=True):
+        quantity = QUANTITIES[row[1].quantity]
+        found[row] = dict(zip(("estimate", "se", "lower", "upper"), own, strict=True), replicates=0, failed=0)
+        if draws.total and not quantity.diagnostic:
+            values, tally = draws.of(row)
+            found[row] = {"estimate": own[0], **tally}
+            if len(values) > 1 and not math.isnan(own[0]):
+                found[row] |= _bootstrap_interval(own[0], values[:, 0].copy(), quantity.ratio, bootstrap)
+    return found
+
+
+def _bootstrap_interval(
+    estimate: float, draws: Floats, ratio: bool, bootstrap: Bootstrap
+) -> dict[str, float]:
+    z = critical_value(bootstrap.level)
+    with np.errstate(all="ignore"):
+        se = float(draws.std(ddof=1))
+        if bootstrap.interval == "percentile":
+            tail = (1 - bootstrap.level) / 2
+            lower, upper = np.quantile(draws, [tail, 1 - tail])
+        elif ratio:
+            factor = np.exp(z * np.log(draws).std(ddof=1))
+            lower, upper = estimate / factor, estimate * factor
+        else:
+            lower, upper = estimate - z * se, estimate + z * se
+    return {"se": se, "lower": float(lower), "upper": float(upper)}
+
+
+def _simulation_rows(reference: Batch, draws: _Draws, analyses: list[str]) -> dict[Row, dict[str, float]]:
+    truths = {
+        key: values for (_, key), values in zip(reference.rows, reference.values[0].tolist(), strict=True)
+    }
+    curves = {
+        curve: k for k, curve in enumerate(dict.fromkeys((name, *key[:-1]) for name, key in draws.parts))
+    }
+
+    def place(row: Row) -> tuple[int, int, float]:
+        analysis, key = row
+        return (
+            analyses.index(analysis),
+            curves[analysis, *key[:-1]],
+            -math.inf if key.time is None else key.time,
+        )
+
+    found = {}
+    for row in sorted(draws.parts, key=place):
+        values, found[row] = draws.of(row)
+        if (truth := truths.get(row[1])) is not None:
+            found[row] |= {"truth": truth[0], "truth_mcse": truth[1]}
+        if len(values):
+            with np.errstate(all="ignore"):
+                found[row] |= performance(values, found[row].get("truth"), QUANTITIES[row[1].quantity].null)
+    return found
+
+
+def _count_failures(
+    summary: Summary,
+    reference: Batch,
+    batches: list[Batch],
+    found: dict[Row, dict[str, float]],
+    analyses: list[str],
+) -> None:
+    total = sum(len(batch.values) for batch in batches)
+    reported = {failure.analysis for failure in reference.failures}
+    for name in (name for name in analyses if name not in reported):
+        reasons = Counter(f.reason for batch in batches for f in batch.failures if f.analysis == name)
+        if not reasons:
+            continue
+        common = " ".join(f"{count:,}: {reason}" for reason, count in reasons.most_common(_REASONS_SHOWN))
+        if any(values["replicates"] for (analysis, _), values in found.items() if analysis == name):
+            message = (
+                f"{reasons.total():,} of {counted(total, 'replicate')} failed for some rows or all, which rest on "
+                f"the others alone (see `failed`). {common}"
+            )
+            summary.notes.append(Note(reference.scenario, name, message))
+        else:
+            summary.errors.append(Note(reference.scenario, name, f"every replicate failed. {common}"))

@@ -1,0 +1,195 @@
+"""The chunk ledger: claims, leases and fenced writes. The local pool and Celery workers use it alike.
+
+    blocked -> waiting <-> sent
+                  |         |
+                  +-> running -> done
+                  ^      |
+                  +------+-> failed, once the attempts are used up
+
+A claim gives a chunk a new token, and every later write is conditional on that token. So a worker that lost its
+lease can go on computing, but can store nothing. A transaction locks a chunk before its study, never after.
+"""
+
+import secrets
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from sqlalchemy import ColumnElement, Connection, insert, select, update
+
+from cohortq.version import code_version
+from cohortq_db.database import Database
+from cohortq_db.models import ACTIVE, OPEN, Chunk, ChunkFailure, ChunkOutput, Study
+from cohortq_db.results import insert_summary
+
+if TYPE_CHECKING:
+    from cohortq.batch import Batch
+    from cohortq.summary import Summary
+
+MAX_ATTEMPTS = 3
+_UNLEASED = {"token": None, "lease_until": None}
+
+
+@dataclass(frozen=True)
+class Claim:
+    chunk: int
+    study: int
+    kind: str
+    scenario: str
+    start: int
+    size: int
+    attempt: int
+    token: str
+
+
+def describe_chunk(kind: str, scenario: str, start: int, size: int) -> str:
+    if kind == "summary":
+        return "summary"
+    if kind == "reference":
+        return f"{scenario}: truth" if scenario else "full-data estimates"
+    return f"{scenario + ': ' if scenario else ''}replicates {start} to {start + size - 1}"
+
+
+class Ledger:
+    def __init__(self, database: Database, lease_seconds: float) -> None:
+        self.database, self.lease_seconds = database, lease_seconds
+
+    def claim(self, chunk: int, worker: str) -> Claim | None:
+        """None if the chunk is taken, done, stopped, or for another code version."""
+        return self._claim(Chunk.id == chunk, worker, skip_locked=False)
+
+    def claim_next(self, study: int, worker: str) -> Claim | None:
+        # A state at a time, so that the index gives the first chunk without a sort.
+        claims = (
+            self._claim((Chunk.study_id == study) & (Chunk.state == state), worker, True) for state in OPEN
+        )
+        return next(filter(None, claims), None)
+
+    def _claim(self, which: ColumnElement[bool], worker: str, skip_locked: bool) -> Claim | None:
+        runnable = select(Study.id).where(
+            Study.id == Chunk.study_id, Study.state.in_(ACTIVE), Study.code_version == code_version()
+        )
+        first = (
+            select(Chunk.id)
+            .where(which, Chunk.state.in_(OPEN), runnable.exists())
+            .order_by(Chunk.id)
+            .limit(1)
+        )
+        token, until = secrets.token_hex(16), self.database.now + self.lease_seconds
+        with self.database.write() as connection:
+            if (chunk := connection.scalar(first.with_for_update(skip_locked=skip_locked))) is None:
+                return None
+            take = update(Chunk).where(Chunk.id == chunk).returning(*_CLAIM)
+            values = {"state": "running", "token": token, "lease_until": until, "worker": worker}
+            claim = Claim(*connection.execute(take.values(**values, attempts=Chunk.attempts + 1)).one())
+            start = update(Study).where(Study.id == claim.study, Study.state == "queued")
+            connection.execute(start.values(state="running"))
+            return claim
+
+    def renew(self, claim: Claim) -> bool:
+        with self.database.write() as connection:
+            return _fenced(connection, claim, lease_until=self.database.now + self.lease_seconds)
+
+    def release(self, claim: Claim) -> None:
+        """Hand a chunk back unharmed, as on Ctrl-C. The attempt is not counted."""
+        with self.database.write() as connection:
+            _fenced(connection, claim, state="waiting", attempts=Chunk.attempts - 1, **_UNLEASED)
+
+    def complete(self, claim: Claim, batch: "Batch", seconds: float) -> bool:
+        """Store a chunk's numbers. False, with nothing stored, if the claim has lapsed."""
+        header, numbers = batch.encode()
+        reasons = Counter(
+            (failure.analysis, failure.reason) for failure in batch.failures if failure.replicate
+        )
+        failures = [
+            {
+                "chunk_id": claim.chunk,
+                "position": k,
+                "analysis": analysis,
+                "reason": reason,
+                "replicates": count,
+            }
+            for k, ((analysis, reason), count) in enumerate(reasons.items())
+        ]
+
+        def store(connection: Connection) -> dict[str, Any]:
+            connection.execute(
+                insert(ChunkOutput).values(chunk_id=claim.chunk, header=header, numbers=numbers)
+            )
+            if failures:
+                connection.execute(insert(ChunkFailure), failures)
+            return {"replicates_done": Study.replicates_done + claim.size}
+
+        return self._finish(claim, seconds, store)
+
+    def conclude(self, claim: Claim, summary: "Summary", seconds: float) -> bool:
+        """Store the summary and end the study. False, with nothing stored, if the claim has lapsed."""
+
+        def store(connection: Connection) -> dict[str, Any]:
+            insert_summary(connection, claim.study, summary)
+            error = "\n".join(map(str, summary.errors)) or None
+            return {"state": "failed" if error else "done", "error": error, "finished_at": self.database.now}
+
+        return self._finish(claim, seconds, store)
+
+    def _finish(self, claim: Claim, seconds: float, store: Callable[[Connection], dict[str, Any]]) -> bool:
+        with self.database.write() as connection:
+            if not _fenced(connection, claim, state="done", seconds=seconds, **_UNLEASED):
+                return False
+            # The study's row lock puts finishers in a line, so exactly one of them sees the last chunk done.
+            count = update(Study).where(Study.id == claim.study).returning(Study.chunks - Study.chunks_done)
+            if connection.scalar(count.values(chunks_done=Study.chunks_done + 1, **store(connection))) == 1:
+                summary = update(Chunk).where(Chunk.state == "blocked", Chunk.study_id == claim.study)
+                connection.execute(summary.values(state="waiting"))
+            return True
+
+    def fail(self, claim: Claim, reason: str) -> None:
+        """End an attempt. The last one allowed fails the study."""
+        with self.database.write() as connection:
+            self._fail(connection, claim, reason)
+
+    def _fail(self, connection: Connection, claim: Claim, reason: str) -> None:
+        last, reason = claim.attempt >= MAX_ATTEMPTS, reason.replace("\0", "")
+        if (
+            _fenced(connection, claim, state="failed" if last else "waiting", error=reason, **_UNLEASED)
+            and last
+        ):
+            what = describe_chunk(claim.kind, claim.scenario, claim.start, claim.size)
+            error = (
+                f"chunk {claim.chunk} ({what}) failed {claim.attempt} times: {reason} "
+                "Finished chunks are kept: run or submit the study again to resume it."
+            )
+            stop = update(Study).where(Study.id == claim.study, Study.state.in_(ACTIVE))
+            connection.execute(stop.values(state="failed", error=error, finished_at=self.database.now))
+
+    def expire_leases(self) -> int:
+        reason = "its worker died or stopped answering, perhaps for want of memory."
+        return self._fail_all(Chunk.lease_until < self.database.now, reason)
+
+    def abandon(self, worker: str, reason: str) -> int:
+        """End the attempts of a worker that is known to be dead, without waiting for their leases."""
+        return self._fail_all(Chunk.worker == worker, reason)
+
+    def _fail_all(self, which: ColumnElement[bool], reason: str) -> int:
+        running, ended = select(*_CLAIM).where(Chunk.state == "running", which).limit(1), 0
+        with self.database.read() as connection:  # the usual case needs no write lock
+            if connection.execute(running).first() is None:
+                return 0
+        while True:
+            with self.database.write() as connection:
+                if (row := connection.execute(running.with_for_update(skip_locked=True)).first()) is None:
+                    return ended
+                self._fail(connection, Claim(*row), reason)
+            ended += 1
+
+
+_CLAIM: tuple[Any, ...] = (
+    *(Chunk.id, Chunk.study_id, Chunk.kind, Chunk.scenario),
+    *(Chunk.start, Chunk.size, Chunk.attempts, Chunk.token),
+)
+
+
+def _fenced(connection: Connection, claim: Claim, **values: Any) -> bool:
+    change = update(Chunk).where(Chunk.id == claim.chunk, Chunk.token == claim.token).values(values)
+    return connection.execute(change).rowcount == 1

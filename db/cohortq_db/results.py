@@ -1,0 +1,77 @@
+"""Storing and reading what a study found."""
+
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Any
+
+from sqlalchemy import Connection, insert, select
+
+from cohortq.results import Coefficient, Note, result_columns
+from cohortq_db.database import Database
+from cohortq_db.models import Chunk, ChunkOutput, CoefficientRow, NoteRow, ResultRow
+
+if TYPE_CHECKING:
+    from cohortq.batch import Batch
+    from cohortq.summary import Summary
+
+COEFFICIENT_COLUMNS = ("analysis", *Coefficient._fields)
+_OUTPUTS_A_READ = 50
+
+
+def insert_summary(connection: Connection, study: int, summary: "Summary") -> None:
+    empty = dict.fromkeys(result_columns(simulation=True))
+    tables = {
+        ResultRow: [{**empty, **row} for row in summary.rows],
+        NoteRow: [note._asdict() for note in summary.notes],
+        CoefficientRow: [{"analysis": name, **row._asdict()} for name, row in summary.coefficients],
+    }
+    for table, rows in tables.items():
+        if rows:
+            connection.execute(
+                insert(table), [{**row, "study_id": study, "position": k} for k, row in enumerate(rows)]
+            )
+
+
+def _rows(
+    database: Database, table: Any, columns: tuple[str, ...], study: int, wanted: Mapping[str, Any]
+) -> list[dict[str, Any]]:
+    query = select(*(getattr(table, name) for name in columns)).filter_by(study_id=study, **wanted)
+    with database.read() as connection:
+        return [dict(row) for row in connection.execute(query.order_by(table.position)).mappings()]
+
+
+def result_rows(
+    database: Database, study: int, simulation: bool, wanted: Mapping[str, Any]
+) -> list[dict[str, Any]]:
+    return _rows(database, ResultRow, result_columns(simulation), study, wanted)
+
+
+def coefficient_rows(database: Database, study: int, wanted: Mapping[str, Any]) -> list[dict[str, Any]]:
+    return _rows(database, CoefficientRow, COEFFICIENT_COLUMNS, study, wanted)
+
+
+def notes(database: Database, study: int) -> list[Note]:
+    return [Note(**row) for row in _rows(database, NoteRow, Note._fields, study, {})]
+
+
+def key_values(database: Database, study: int, key: str) -> list[Any]:
+    with database.read() as connection:
+        return list(connection.scalars(select(getattr(ResultRow, key)).filter_by(study_id=study).distinct()))
+
+
+def batches(database: Database, study: int, scenario: str | None, *, reference: bool) -> Iterator["Batch"]:
+    """In order of replicate, scenario by scenario. Read a few at a time: on SQLite a reader holds up writers."""
+    from cohortq.batch import Batch
+
+    done = select(Chunk.id).where(Chunk.study_id == study, Chunk.state == "done").order_by(Chunk.id)
+    done = done.where(Chunk.kind.in_(("reference", "replicates") if reference else ("replicates",)))
+    with database.read() as connection:
+        chunks = list(
+            connection.scalars(done if scenario is None else done.where(Chunk.scenario == scenario))
+        )
+    outputs = select(ChunkOutput.header, ChunkOutput.numbers).order_by(ChunkOutput.chunk_id)
+    for start in range(0, len(chunks), _OUTPUTS_A_READ):
+        with database.read() as connection:
+            rows = connection.execute(
+                outputs.where(ChunkOutput.chunk_id.in_(chunks[start : start + _OUTPUTS_A_READ]))
+            ).all()
+        yield from (Batch.decode(*row) for row in rows)

@@ -1,0 +1,3 @@
+from cohortq_service.cli import main
+
+main()

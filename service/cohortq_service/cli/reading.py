@@ -1,0 +1,150 @@
+"""Commands that look at stored studies."""
+
+import time
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from cohortq.errors import InputError, StudyFailed, counted
+from cohortq.results import KEYS, Note
+from cohortq_service.cli.common import (
+    Format,
+    FormatOption,
+    StudyArgument,
+    opened,
+    print_frame,
+    print_results,
+    report_ending,
+    say,
+)
+from cohortq_service.text import aligned
+
+if TYPE_CHECKING:
+    from cohortq_service.service import Service
+
+Filter = Annotated[str | None, typer.Option(help="Only rows with this value.", rich_help_panel="Filters")]
+Studies = Annotated[list[str] | None, typer.Argument(metavar="[STUDY]...", help="Ids or names.")]
+_REASONS_SHOWN = 10
+
+
+def _clock(seconds: float) -> str:
+    return time.strftime("%Y-%m-%d %H:%M", time.localtime(seconds))
+
+
+def list_() -> None:
+    """List the stored studies."""
+    from cohortq_db.studies import all_studies
+
+    with opened() as service:
+        rows = [
+            (
+                str(s.id),
+                s.name,
+                s.state,
+                f"{100 * s.chunks_done // s.chunks}%",
+                f"{s.replicates:,}",
+                _clock(s.submitted_at),
+            )
+            for s in all_studies(service.database)
+        ]
+    print(
+        aligned(
+            ("id", "name", "state", "done", "replicates", "submitted"), rows, ("id", "done", "replicates")
+        )
+    )
+
+
+def _chosen(service: "Service", studies: list[str] | None) -> list[int]:
+    from cohortq_db.studies import all_studies
+
+    if studies:
+        return [service.find(study).id for study in studies]
+    stored = all_studies(service.database)
+    if not stored:
+        say(f"There are no studies in {service.database.name}.")
+    latest = sorted(stored, key=lambda study: study.submitted_at)[-1:]
+    return [study.id for study in [study for study in stored if study.active] or latest]
+
+
+def status(studies: Studies = None) -> None:
+    """Show progress, time left and failures: of the unfinished studies, unless some are named."""
+    from cohortq_db.studies import failures
+    from cohortq_service.progress import summary
+
+    with opened() as service:
+        failed = False
+        for study in _chosen(service, studies):
+            found = service.status(study)
+            progress, reasons = found.progress, failures(service.database, study)
+            print(f"Study {study} ({progress.name}): {progress.state}\n  {summary(found)}")
+            print(f"  {progress.chunks_done:,} of {progress.chunks:,} chunks done, {found.running} running")
+            for scenario, analysis, reason, count in reasons[:_REASONS_SHOWN]:
+                print(f"  {counted(count, 'replicate')} failed in {Note(scenario, analysis, reason)}")
+            if len(reasons) > _REASONS_SHOWN:
+                print(f"  and {counted(sum(row[3] for row in reasons[_REASONS_SHOWN:]), 'other failure')}")
+            for label, text in (("Waiting", found.stalled), ("Error", progress.error)):
+                if text:
+                    print(f"  {label}: {text}")
+            failed |= progress.state == "failed"
+    raise typer.Exit(int(failed))
+
+
+def follow(service: "Service", studies: Sequence[int]) -> None:
+    from cohortq_service.progress import show_progress
+
+    errors = []
+    for study in studies:
+        with show_progress() as report:
+            progress = service.wait(study, report)
+        try:
+            report_ending(service, progress)
+            say(f"Study {study} is done. See: cohortq results {study}")
+        except StudyFailed as error:
+            errors.append(str(error))
+    if errors:
+        raise StudyFailed("\n".join(errors))
+
+
+def watch(studies: Studies = None) -> None:
+    """Follow studies until they end: the unfinished ones, unless some are named."""
+    with opened() as service:
+        follow(service, _chosen(service, studies))
+
+
+def results(
+    study: StudyArgument,
+    style: FormatOption = Format.table,
+    output: Annotated[Path | None, typer.Option(help="Write a .csv, .json, .parquet or .xlsx file.")] = None,
+    replicates: Annotated[bool, typer.Option("--replicates", help="Each replicate's values.")] = False,
+    coefficients: Annotated[bool, typer.Option("--coefficients", help="The full-data models.")] = False,
+    scenario: Filter = None,
+    analysis: Filter = None,
+    quantity: Filter = None,
+    strategy: Filter = None,
+    outcome: Filter = None,
+    term: Filter = None,
+    time: Annotated[
+        float | None, typer.Option(help="Only rows with this value.", rich_help_panel="Filters")
+    ] = None,
+) -> None:
+    """Print or export a study's results."""
+    from cohortq_service.export import write_file
+
+    if replicates and coefficients:
+        raise InputError("--replicates and --coefficients are different tables. Ask for one.")
+    given = (scenario, analysis, quantity, strategy, outcome, term, time)
+    wanted = {key: value for key, value in zip(KEYS, given, strict=True) if value is not None}
+    with opened() as service:
+        progress = service.summarised(study)
+        read = service.replicates if replicates else service.coefficients if coefficients else service.results
+        frame = read(progress, wanted)
+        if output is not None:
+            write_file(frame, output)
+            say(f"Wrote {counted(len(frame), 'row')} to {output}.")
+        elif replicates or coefficients:
+            print_frame(frame, style)
+        else:
+            print_results(frame, style, progress.id, set(wanted))
+        report_ending(service, progress)

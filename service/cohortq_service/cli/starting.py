@@ -1,0 +1,102 @@
+"""Commands that take a spec."""
+
+import shlex
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from cohortq_service.cli.common import (
+    Format,
+    FormatOption,
+    Workers,
+    opened,
+    print_results,
+    report_ending,
+    say,
+)
+from cohortq_service.cli.reading import follow
+
+if TYPE_CHECKING:
+    from cohortq.study import Study
+
+SpecArgument = Annotated[Path, typer.Argument(help="A study's TOML file.", show_default=False)]
+Overrides = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="KEY=VALUE", help="Change a key of the spec: bootstrap.replicates=200."),
+]
+ChunkSize = Annotated[
+    int | None, typer.Option(min=1, help="Replicates a chunk.", show_default="chosen for you")
+]
+
+
+def _prepare(spec: Path, overrides: list[str] | None) -> "Study":
+    from cohortq.spec.loading import parse_override
+    from cohortq.study import prepare_study
+
+    return prepare_study(spec, dict(map(parse_override, overrides or ())))
+
+
+def example(
+    name: Annotated[str, typer.Argument(help="nhefs (real data) or nonpositivity (a simulation).")],
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where to write it.")],
+) -> None:
+    """Write a ready spec and its data."""
+    from cohortq_service.examples import write_example
+
+    print(path := write_example(name, folder), flush=True)
+    say(f"Run it with: cohortq run {shlex.quote(str(path))}")
+
+
+def validate(spec: SpecArgument, overrides: Overrides = None) -> None:
+    """Check a spec and its data, and say what would run."""
+    print(_prepare(spec, overrides).describe())
+
+
+def run(
+    spec: SpecArgument,
+    overrides: Overrides = None,
+    workers: Workers = None,
+    style: FormatOption = Format.table,
+    chunk_size: ChunkSize = None,
+) -> None:
+    """Run a study on this machine and print its results. Running it again resumes it."""
+    from cohortq_service.progress import show_progress
+
+    with opened() as service:
+        study = service.store(_prepare(spec, overrides), chunk_size=chunk_size)
+        try:
+            with show_progress() as report:
+                progress = service.run(study, workers, report)
+        except KeyboardInterrupt:
+            say("Stopped. Finished chunks are kept: the same command resumes the study.")
+            raise
+        if progress.summarised:
+            print_results(service.results(progress, {}), style, study, set())
+        report_ending(service, progress)
+
+
+def submit(
+    specs: Annotated[
+        list[Path], typer.Argument(metavar="SPEC...", help="Studies' TOML files.", show_default=False)
+    ],
+    overrides: Overrides = None,
+    wait: Annotated[bool, typer.Option("--wait", help="Follow the studies until they end.")] = False,
+    priority: Annotated[int | None, typer.Option(help="Higher goes first.", show_default="0")] = None,
+    chunk_size: ChunkSize = None,
+) -> None:
+    """Store and queue studies for the workers, and print one id a line."""
+    with opened() as service:
+        _ = service.database
+        # Nothing is stored unless all are good. They are prepared twice, so that only one is in memory.
+        for spec in specs[1:]:
+            _prepare(spec, overrides)
+        ids = []
+        for spec in specs:
+            ids.append(service.store(_prepare(spec, overrides), priority, chunk_size))
+            print(ids[-1], flush=True)
+        service.queue()
+        if wait:
+            follow(service, ids)
+        elif stalled := next(filter(None, (service.status(study).stalled for study in ids)), None):
+            say(f"Stored, but waiting: {stalled}")

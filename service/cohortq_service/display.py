@@ -1,0 +1,45 @@
+"""The result table, shortened for reading."""
+
+import pandas as pd
+
+from cohortq.errors import shown
+from cohortq.results import KEYS, QUANTITIES
+from cohortq_service.text import aligned, figure
+
+_SHORT_CURVE = 4
+_SIMULATION = ("estimate", "truth", "bias", "bias_mcse", "rmse", "coverage")
+
+
+def headline(frame: pd.DataFrame, filtered: set[str]) -> pd.DataFrame:
+    """What a reader looks for first. A key that the user filtered on is not thinned further."""
+    if "time" not in filtered and len(frame):
+        curves = frame.groupby(list(KEYS[:-1]), sort=False)["time"]
+        frame = frame[(curves.transform("size") <= _SHORT_CURVE) | (frame["time"] == curves.transform("max"))]
+    if filtered & {"quantity", "term"} or not len(frame):
+        return frame
+    present = set(frame["quantity"])
+    logs = {name for name in present if name.startswith("log_") and name.removeprefix("log_") in present}
+    hidden = {name for name in present if name in QUANTITIES and QUANTITIES[name].diagnostic}
+    if "truth" not in frame:
+        return frame[~frame["quantity"].isin(hidden | logs)]
+    # A simulation is scored on the log scale, and on what has a truth.
+    frame = frame[~frame["quantity"].isin(hidden | {name.removeprefix("log_") for name in logs})]
+    scored = frame["truth"].notna()
+    return frame[scored | ~scored.groupby([frame["scenario"], frame["analysis"]]).transform("any")]
+
+
+def results_table(frame: pd.DataFrame) -> str:
+    values = _SIMULATION if "truth" in frame else ("estimate", "lower", "upper")
+    keys = [key for key in KEYS if key != "outcome" or frame[key].nunique() > 1 + (frame[key] == "").any()]
+    return table(frame[[*keys, *values, *(["failed"] if frame["failed"].any() else [])]])
+
+
+def table(frame: pd.DataFrame) -> str:
+    def cell(name: str, value: object) -> str:
+        if not isinstance(value, float):
+            return str(value)
+        return shown(value) if name == "time" and value == value else figure(value)
+
+    names = list(frame.columns)
+    rows = [list(map(cell, names, row)) for row in frame.itertuples(index=False, name=None)]
+    return aligned(names, rows, right=[name for name in names if frame[name].dtype.kind in "fi"])

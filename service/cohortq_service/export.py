@@ -1,0 +1,92 @@
+"""Tables as CSV, JSON, Parquet or Excel, at full precision."""
+
+import csv
+import json
+import math
+import os
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, TextIO
+
+import pandas as pd
+
+from cohortq.errors import InputError
+
+_EXCEL_ROWS = 1_048_575
+
+
+def _records(frame: pd.DataFrame) -> Iterator[list[Any]]:
+    """Missing values are None, and whole times are integers."""
+    time = frame.columns.get_loc("time") if "time" in frame else None
+    for row in frame.itertuples(index=False, name=None):
+        cells = [None if cell != cell else cell for cell in row]
+        if time is not None and cells[time] is not None and cells[time].is_integer():
+            cells[time] = int(cells[time])
+        yield cells
+
+
+def write_csv(frame: pd.DataFrame, out: TextIO) -> None:
+    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    writer = csv.writer(out, lineterminator="\n")
+    writer.writerow(frame.columns)
+    for row in _records(frame):
+        writer.writerow(
+            "'" + c if isinstance(c, str) and c.lstrip().startswith(tuple("=+-@")) else c for c in row
+        )
+
+
+def write_json(frame: pd.DataFrame, out: TextIO) -> None:
+    """A list of objects, one a line. JSON has no infinity, but 1e999 is read as it."""
+
+    def encoded(cell: Any) -> str:
+        return {math.inf: "1e999", -math.inf: "-1e999"}.get(cell) or json.dumps(cell)
+
+    out.write("[")
+    for k, row in enumerate(_records(frame)):
+        pairs = (f'"{name}": {encoded(cell)}' for name, cell in zip(frame.columns, row, strict=True))
+        out.write(f"{',' if k else ''}\n{{{', '.join(pairs)}}}")
+    out.write("\n]\n")
+
+
+def _write_excel(frame: pd.DataFrame, path: Path) -> None:
+    from openpyxl import Workbook
+    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, WriteOnlyCell
+
+    if len(frame) > _EXCEL_ROWS:
+        raise InputError(f"Excel cannot hold {len(frame):,} rows. Filter them, or write .csv or .parquet.")
+    book = Workbook(write_only=True)
+    sheet = book.create_sheet("results")
+    sheet.freeze_panes = "A2"
+
+    def cell(value: Any) -> Any:
+        if value in (None, "") or (not isinstance(value, str) and math.isfinite(value)):
+            return None if value == "" else value
+        text = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub(" ", str(value)))
+        text.data_type = "s"  # never a formula, whatever it begins with
+        return text
+
+    sheet.append(list(frame.columns))
+    for row in _records(frame):
+        sheet.append([cell(value) for value in row])
+    book.save(path)
+
+
+def write_file(frame: pd.DataFrame, path: Path) -> None:
+    """The format follows the name. An earlier file is replaced only once the new one is whole."""
+    kind = path.suffix.lower()
+    if kind not in (".csv", ".json", ".parquet", ".xlsx"):
+        raise InputError(f"{path}: end the name in .csv, .json, .parquet or .xlsx.")
+    try:
+        with tempfile.TemporaryDirectory(dir=path.parent) as folder:
+            draft = Path(folder, path.name)
+            if kind == ".parquet":
+                frame.to_parquet(draft, index=False)
+            elif kind == ".xlsx":
+                _write_excel(frame, draft)
+            else:
+                with draft.open("w", encoding="utf-8", newline="") as out:
+                    (write_csv if kind == ".csv" else write_json)(frame, out)
+            os.replace(draft, path)
+    except OSError as error:
+        raise InputError(f"{path} cannot be written ({error.strerror}). Choose another place.") from None
