@@ -2,9 +2,20 @@
 
 import hashlib
 import json
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.random.bit_generator import ISeedSequence
+
+
+class _Digest(ISeedSequence):
+    """A SHA-256 digest is as well mixed as a seed can be, and NumPy's own mixing costs ten times as much."""
+
+    def __init__(self, text: str) -> None:
+        self._words = np.frombuffer(hashlib.sha256(text.encode()).digest(), "<u8")
+
+    def generate_state(self, n_words: int, dtype: Any = np.uint64) -> Any:
+        return self._words[:n_words].astype(dtype)
 
 
 class Stream(NamedTuple):
@@ -14,5 +25,5 @@ class Stream(NamedTuple):
     name: str
 
     def generator(self) -> np.random.Generator:
-        digest = hashlib.sha256(json.dumps(self).encode()).digest()
-        return np.random.Generator(np.random.PCG64(np.frombuffer(digest, "<u4").tolist()))
+        seed: Any = _Digest(json.dumps(self))
+        return np.random.Generator(np.random.PCG64(seed))

@@ -11,14 +11,15 @@ from typing import Literal
 import numpy as np
 from pydantic import Field
 
-from cohortq.arrays import Floats
+from cohortq.arrays import Floats, Ints
 from cohortq.errors import EstimationError
 from cohortq.generators.base import Generator, Truth
-from cohortq.models.hazards import CoxModel, ordered_risk_sets
+from cohortq.models.hazards import CoxModel, build_risk_sets
 from cohortq.results import Key
 from cohortq.spec.schema import Section
 
-_BLOCK = 250_000
+_BLOCK = 8192
+_STEPS = 50_000
 
 
 class NonpositivityParameters(Section):
@@ -73,31 +74,35 @@ class Nonpositivity(Generator):
     def truths(self, n: int, random: np.random.Generator) -> dict[Key, Truth]:
         """A Cox fit on n people, weighted by P(x1) / P(x1 | u), or unweighted with x1 decided by a coin."""
         randomized = self._parameters.truth == "randomized"
-        dead, censored = self._deaths_in_order(n, random, randomized)
-        # People differ only in u, x1 and x0, so all the censored are eight rows with counts.
-        total = (censored + np.bincount(dead, minlength=8)).reshape(2, 2, 2).sum(axis=2)
-        expected = np.outer(total.sum(axis=1), total.sum(axis=0)) / n
-        weight = np.ones(8) if randomized else np.repeat((expected / np.maximum(total, 1)).ravel(), 2)
-        kind = np.concatenate([dead, np.arange(8, dtype=np.int8)])
-        exposure = ((kind & 1) + (kind >> 1 & 1)).astype(float)
-        model = CoxModel(exposure[np.newaxis], ordered_risk_sets(len(dead), 8), efron=False)
-        fit = model.fit(np.concatenate([np.ones(len(dead)), censored]), weight[kind])
+        count = self._tabulate(n, random, randomized)
+        step, u, x1, x0 = np.nonzero(count)
+        cells = count.sum(axis=(0, 3))
+        expected = np.outer(cells.sum(axis=1), cells.sum(axis=0)) / n
+        weight = np.ones(len(u)) if randomized else expected[u, x1] / cells[u, x1]
+        sets = build_risk_sets(np.zeros(len(u)), step + 1.0, step < _STEPS)
+        model = CoxModel((x0 + x1).astype(float)[np.newaxis], sets, efron=False)
+        fit = model.fit(count[step, u, x1, x0].astype(float), weight)
         if not fit.maximum.converged or fit.maximum.infinite.any():
             raise EstimationError("the true hazard ratio is infinite in this sample. Raise truth_n.")
-        log_hr, error = float(fit.beta[0]), float(fit.standard_errors(np.arange(len(kind) + 1))[0])
+        log_hr, error = float(fit.beta[0]), float(fit.standard_errors(np.arange(len(u) + 1))[0])
         return {
             Key("log_hr", outcome="event", term="exposure"): Truth(log_hr, error),
             Key("hr", outcome="event", term="exposure"): Truth(math.exp(log_hr), math.exp(log_hr) * error),
         }
 
-    def _deaths_in_order(
-        self, n: int, random: np.random.Generator, randomized: bool
-    ) -> tuple[np.ndarray, Floats]:
-        """The kind, 4u + 2x1 + x0, of each death in order of time, and the number censored of each kind."""
+    def _tabulate(self, n: int, random: np.random.Generator, randomized: bool) -> Ints:
+        """Count n people by the step in which they die, u, x1 and x0. The step after the last is censoring.
+
+        A Cox fit needs only the order of the deaths. Grouping them in so many steps moves it by about one
+        part in _STEPS, far less than its Monte Carlo error, and leaves few rows to fit.
+        """
         time, kind = np.empty(n), np.empty(n, np.int8)
         for start in range(0, n, _BLOCK):
             people = self._people(min(_BLOCK, n - start), random, randomized)
             time[start : start + _BLOCK] = people["time"]
             kind[start : start + _BLOCK] = 4 * people["u"] + 2 * people["x1"] + people["x0"]
         died = time <= self._end_of_study(time)
-        return kind[died][time[died].argsort()], np.bincount(kind[~died], minlength=8).astype(float)
+        dead = kind[died][time[died].argsort()]
+        count = np.bincount(np.arange(len(dead)) * _STEPS // len(dead) * 8 + dead, minlength=8 * (_STEPS + 1))
+        count[-8:] = np.bincount(kind[~died], minlength=8)
+        return count.reshape(-1, 2, 2, 2)

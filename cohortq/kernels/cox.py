@@ -13,7 +13,7 @@ import numpy as np
 
 from cohortq.arrays import Flags, Floats, Ints
 from cohortq.kernels.jit import inlined, kernel
-from cohortq.kernels.newton import likelihood, solve
+from cohortq.kernels.newton import factor, likelihood, solve
 from cohortq.kernels.vector import add_multiple, dot, exp, log, multiply
 
 
@@ -21,6 +21,7 @@ class RiskSets(NamedTuple):
     first: Ints
     last: Ints  # a row with an event has it at last - 1
     event: Flags
+    deaths: Ints  # the rows with an event: a loop over these has no branch to mispredict
     opens: Flags  # for each event time: is it the first of its stratum?
     late: bool  # does any row enter after its stratum's first event time?
 
@@ -65,7 +66,7 @@ def risk_sets(entry: Ints, exit: Ints, event: Flags, stratum: Ints) -> RiskSets:
     for i in range(len(exit)):
         first[i], last[i] = upto[entry[i]], upto[exit[i]]
         late |= first[i] < last[i] and not opens[first[i]]
-    return RiskSets(first, last, event, opens[:times], late)
+    return RiskSets(first, last, event, np.flatnonzero(event), opens[:times], late)
 
 
 @inlined
@@ -78,13 +79,13 @@ def _sum_over_rows(sets: RiskSets, values: Floats, at_risk: Floats, dying: Float
     """At each event time, add up the values of the rows at risk, and of those with their event then."""
     times = len(sets.opens)
     tree = np.zeros(2 * times if sets.late else 0)
+    for i in sets.deaths:
+        dying[sets.last[i] - 1] += values[i]
     for i in range(len(values)):
         if sets.first[i] == sets.last[i]:
             continue
-        if sets.event[i]:
-            dying[sets.last[i] - 1] += values[i]
         if not _is_late(sets, i):
-            at_risk[sets.last[i] - 1] += values[i]
+            at_risk[np.uint64(sets.last[i] - 1)] += values[i]
             continue
         low, high = sets.first[i] + times, sets.last[i] + times
         while low < high:
@@ -112,7 +113,7 @@ def _sum_over_times(sets: RiskSets, values: Floats, spared: Floats, out: Floats)
     for node in range(len(tree) - 1, 0, -1):
         tree[node] = values[node - times] if node >= times else tree[2 * node] + tree[2 * node + 1]
     for i in range(len(out)):
-        total = -spared[sets.last[i] - 1] if sets.event[i] else 0.0
+        total = 0.0
         if sets.first[i] < sets.last[i] and not _is_late(sets, i):
             total += running[sets.last[i] - 1]
         else:
@@ -124,6 +125,8 @@ def _sum_over_times(sets: RiskSets, values: Floats, spared: Floats, out: Floats)
                     total += tree[high - 1]
                 low, high = (low + 1) >> 1, high >> 1
         out[i] = total
+    for i in sets.deaths:
+        out[i] -= spared[sets.last[i] - 1]
 
 
 class _Steps(NamedTuple):
@@ -153,7 +156,7 @@ def _steps(problem: Cox, beta: Floats) -> _Steps:
         extreme |= (product[i] > 0.0) & (abs(eta[i]) > 600.0)
 
     deaths, mass = np.zeros(times, np.int64), np.zeros(times)
-    for i in range(n):
+    for i in sets.deaths:
         if observed[i] > 0.0:
             k = sets.last[i] - 1
             deaths[k] = deaths[k] + int(problem.copies[i]) if problem.efron else 1
@@ -211,6 +214,15 @@ def partial_likelihood(
             scale[j] = dot(x[k], by_row)
             information[j, k] = scale[j] - dot(steps.mean[k], by_step)
     return steps.value
+
+
+@kernel
+def information_factor(problem: Cox, beta: Floats, aliased: Flags) -> Floats:
+    p = len(beta)
+    information, scale, lower = np.zeros((p, p)), np.zeros(p), np.zeros((p, p))
+    partial_likelihood(problem, beta, np.zeros(p), information, scale)
+    factor(information, scale, aliased.copy(), lower)
+    return lower
 
 
 @kernel

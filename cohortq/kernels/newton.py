@@ -19,11 +19,11 @@ _MAX_STEPS = 200
 
 class Maximum(NamedTuple):
     converged: bool
+    ordinary: bool  # converged, with nothing aliased and nothing infinite
     aliased: Flags  # columns that earlier columns determine; their coefficients stay where they started
     dependencies: Floats  # (p, p): row j, if j is aliased, is a combination of columns that is 0 in the data
     undetermined: Flags  # (p, p): the columns that take part in that combination
     infinite: Flags  # coefficients along which the likelihood rises for ever
-    lower: Floats  # the Cholesky factor of the information, with zeros for aliased or flat columns
 
 
 def evaluate(problem: Any, beta: Floats, score: Floats, information: Floats, scale: Floats) -> float:
@@ -155,4 +155,7 @@ def maximise(problem: Any, start: Floats, beta: Floats, spread: Floats, unit: fl
             _dependency(lower, scale, j, trial, infinite)
             # Flat must mean that the likelihood has levelled off, not that it has become a straight slope.
             converged = abs(dot(trial, score)) <= 1e-3 * unit * spread[j]
-    return Maximum(converged, aliased, dependencies, undetermined, infinite, lower)
+    ordinary = converged
+    for j in range(p):
+        ordinary &= not (aliased[j] or infinite[j])
+    return Maximum(converged, ordinary, aliased, dependencies, undetermined, infinite)

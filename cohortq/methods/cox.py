@@ -127,6 +127,8 @@ class CoxEstimator(Estimator):
     def _finite(self, fit: CoxFit) -> tuple[Floats, str | None]:
         """The coefficients, with those that have no estimate made missing, and why."""
         maximum, terms = fit.maximum, self._method.design.terms
+        if maximum.ordinary:
+            return fit.beta, None
         unknown = (maximum.aliased & ~self._method.dropped) @ maximum.undetermined
         reasons = []
         if maximum.infinite.any():

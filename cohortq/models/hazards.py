@@ -9,7 +9,7 @@ from cohortq.errors import EstimationError
 from cohortq.kernels import cox
 from cohortq.kernels.cox import RiskSets
 from cohortq.kernels.matrix import centre
-from cohortq.kernels.newton import Maximum, factor, maximise
+from cohortq.kernels.newton import Maximum, maximise
 
 
 def build_risk_sets(entry: Floats, exit: Floats, event: Flags, stratum: Ints | None = None) -> RiskSets:
@@ -30,14 +30,6 @@ def build_risk_sets(entry: Floats, exit: Floats, event: Flags, stratum: Ints | N
     return cox.risk_sets(ranks[:n], ranks[n:], event, moments // span)
 
 
-def ordered_risk_sets(deaths: int, censored: int) -> RiskSets:
-    """For rows that are untied deaths in order of time, and then people followed to the end."""
-    row = np.arange(deaths + censored)
-    return RiskSets(
-        np.zeros(len(row), np.int64), np.minimum(row + 1, deaths), row < deaths, row[:deaths] == 0, False
-    )
-
-
 @dataclass(frozen=True)
 class CoxFit:
     beta: Floats
@@ -46,10 +38,7 @@ class CoxFit:
 
     def standard_errors(self, starts: Ints | None) -> Floats:
         """From the information, or the sandwich clustered on the groups of rows that `starts` begins."""
-        p = len(self.beta)
-        information, scale, lower = np.zeros((p, p)), np.zeros(p), np.zeros((p, p))
-        cox.partial_likelihood(self.problem, self.beta, np.zeros(p), information, scale)
-        factor(information, scale, self.maximum.aliased.copy(), lower)
+        lower = cox.information_factor(self.problem, self.beta, self.maximum.aliased)
         if starts is None:
             return cox.model_errors(lower)
         return cox.sandwich_errors(self.problem, self.beta, lower, starts)

@@ -17,7 +17,7 @@ def _nhefs() -> str:
     source = str(distribution("causaldata").locate_file("causaldata/nhefs/nhefs.dta"))
     columns = ["seqn", "qsmk", "death", "yrdth", "modth", "sex", "race", "age", "education"]
     columns += ["smokeintensity", "smkintensity82_71", "smokeyrs", "exercise", "active", "wt71"]
-    frame = pd.read_stata(source, columns=columns, convert_categoricals=False)
+    frame = pd.read_stata(source, columns=columns)
     return str(
         frame.to_csv(index=False, float_format="%.7g", lineterminator="\n")
     )  # Stata's floats are single
