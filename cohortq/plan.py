@@ -46,7 +46,7 @@ class Plan(ABC):
 
     def run(self, scenario: str, first: int, count: int) -> Batch:
         """Replicates are numbered from 1. Number 0, alone, is the full-data estimate or the truth."""
-        with one_thread():
+        with one_thread(), np.errstate(over="ignore"):  # the collector leaves an infinite value empty
             return self._reference(scenario) if first == 0 else self._replicates(scenario, first, count)
 
     @abstractmethod

@@ -41,6 +41,7 @@ def summarise(spec: Spec, batches: Callable[[str], Iterable[Batch]]) -> Summary:
             found = _simulation_rows(reference, draws, list(spec.analyses))
         else:
             found = _cohort_rows(reference, draws, spec.bootstrap)
+            summary.notes += _empty_rows(reference)
         for (analysis, key), values in found.items():
             known = {name: value + 0 for name, value in values.items() if not math.isnan(value)}
             summary.rows.append({**dict(zip(KEYS, (scenario, analysis, *key), strict=True)), **known})
@@ -74,6 +75,19 @@ def _cohort_rows(reference: Batch, draws: _Draws, bootstrap: Bootstrap) -> dict[
             if len(values) > 1 and not math.isnan(own[0]):
                 found[row] |= _bootstrap_interval(own[0], values[:, 0].copy(), quantity.ratio, bootstrap)
     return found
+
+
+def _empty_rows(reference: Batch) -> list[Note]:
+    failed = {failure.analysis for failure in reference.failures}
+    unknown = np.isnan(reference.values[0, :, 0])
+    empty = Counter(
+        (name, key.quantity) for (name, key), nan in zip(reference.rows, unknown, strict=True) if nan
+    )
+    return [
+        Note("", name, f"{quantity} has no finite value on {counted(count, 'row')}, left empty.")
+        for (name, quantity), count in empty.items()
+        if name not in failed
+    ]
 
 
 def _bootstrap_interval(

@@ -90,6 +90,13 @@ def _read_delimited(text: str) -> pd.DataFrame:
             f"{row.expected_columns}: {row.text[:60]!r}. The first line must hold the column names, with no "
             "title above it; quote any cell that holds the delimiter."
         ) from None
+    last = table.column(table.num_columns - 1)[-1].as_py()
+    if last.count("\n") > 1 and not text.rstrip().endswith(
+        '"'
+    ):  # an open quote swallows the rest of the file
+        raise InputError(
+            f"data row {table.num_rows - 1} opens a quotation mark that is never closed. Close it."
+        )
     frame = table.slice(1).to_pandas(strings_to_categorical=True)
     frame.columns = header
     return frame

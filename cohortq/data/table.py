@@ -19,6 +19,7 @@ from cohortq.language.checker import YES_NO
 _MISSING = {"", ".", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null"}
 _NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?|[-+]?[iI]nf(inity)?")
 _NUMBER_LIKE = re.compile(r"[-+\u2212(]?[$€£]?\s*[0-9][0-9\s,.'\u2019]*([eE][-+]?[0-9]+)?\s*[%$€£)]?")
+_RANGE = re.compile(r"[0-9]+ ?(\+|- ?[0-9]+|or more)|>=? ?[0-9]+")
 _DATE = re.compile(r"[0-9]{1,4}([-/.])([0-9]{1,2}|[A-Za-z]{3})\1[0-9]{2,4}([ T][0-9:.+Z-]+)?")
 
 
@@ -119,8 +120,9 @@ def why_unusable(name: str, words: Words) -> str | None:
     )
     flags = np.array([label.casefold() in YES_NO for label in words.labels])
     stray = np.array([not _NUMBER.fullmatch(label) for label in words.labels])
-    # A few numbers beside a word or two are categories: 0, 1, 2, 3+.
-    if not stray.any() or (alike.sum() <= 10 and used[~alike].sum() > 0.02 * used.sum() and not flags.any()):
+    # A few numbers beside ranges are categories: 0, 1, 2-4, 5+.
+    ranges = np.array([bool(_RANGE.fullmatch(label)) for label in words.labels])
+    if not stray.any() or (len(words.labels) <= 12 and ranges[stray].all()):
         return None
     if not alike.any() or used[alike | flags].sum() < 0.5 * used.sum():
         return None

@@ -118,7 +118,7 @@ def _function(node: Call, scope: Scope) -> Checked:
         raise InputError(f"{name}() can only be a term of a formula, not part of an expression.")
     if name not in _FUNCTIONS:
         raise InputError(f"there is no function '{name}'. {suggest(name, _FUNCTIONS)}")
-    if name in ("min", "max") and len(node.arguments) > 2 and not node.keywords:
+    if name in ("min", "max") and 2 < len(node.arguments) <= 50 and not node.keywords:
         return Checked(reduce(lambda a, b: Call(name, (a, b)), (number(x, scope) for x in node.arguments)))
     arguments = arguments_of(node, _FUNCTIONS[name])
     if name in HISTORIES:

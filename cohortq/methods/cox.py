@@ -120,7 +120,7 @@ class CoxEstimator(Estimator):
         kept, keys = self._method.reported
         beta, failure = self._finite(fit)
         beta = beta[kept]
-        ratio = np.exp(np.minimum(beta, 700.0))
+        ratio = np.exp(beta)
         errors = None if se is None else np.concatenate([se[kept], se[kept] * ratio])
         return Estimates(keys, np.concatenate([beta, ratio]), errors, failure)
 

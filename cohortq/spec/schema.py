@@ -133,5 +133,10 @@ def validated(section: type[AnySection], given: Any, place: str = "") -> AnySect
         problem = str(error["ctx"]["error"])
     else:
         wanted = re.sub(r"^\w+ should| after validation.*| or instance of \w+|valid ", "", error["msg"])
-        problem = f"must{wanted.replace('dictionary', 'table')}, not {repr(error['input'])[:80]}."
+        wanted = (
+            wanted.replace("dictionary", "table")
+            .replace("integer", "whole number")
+            .replace("a string", "text")
+        )
+        problem = f"must{wanted}, not {repr(error['input'])[:80]}."
     raise InputError(f"{place}: {problem}" if place else problem)

@@ -1,0 +1,43 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint install constraints
+
+demo: install demo/nhefs.toml
+	$(BIN)/cohortq run demo/nhefs.toml
+
+demo/nhefs.toml: | install
+	$(BIN)/cohortq example nhefs demo
+
+test: .venv/dev
+	$(BIN)/python -m pytest
+
+lint: .venv/dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+install: .venv/installed
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("cohortq needs Python 3.11 or later. Try: make PYTHON=python3.12")'
+	$(PYTHON) -m venv .venv
+
+.venv/installed: pyproject.toml constraints.txt | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable .
+	@touch $@
+
+.venv/dev: pyproject.toml constraints.txt | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[dev]'
+	@touch $@ .venv/installed
+
+# Pin what is installed now. Run it after upgrading a library and passing the tests.
+constraints:
+	(echo "# The versions that the tests passed with. Written by: make constraints"; \
+	 $(BIN)/python -m pip list --format=freeze --exclude cohortq --exclude pip --exclude setuptools) > constraints.txt
+
+# New passwords for Docker Compose. An existing file is never replaced.
+.env:
+	@umask 077; $(PYTHON) -c 'import secrets; print(*(k + secrets.token_hex(16) for k in ("POSTGRES_PASSWORD=", "REDIS_PASSWORD=", "FLOWER_LOGIN=cohortq:")), sep="\n")' > $@
+	@echo "Wrote new passwords to .env"

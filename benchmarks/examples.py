@@ -1,0 +1,37 @@
+"""Times the examples as whole commands on two workers: python benchmarks/examples.py [FOLDER]
+
+Each example's results are left in FOLDER as NAME-results.csv.
+"""
+
+import statistics
+import sys
+import tempfile
+from pathlib import Path
+
+from measure import measured
+
+RUNS = [
+    ("nhefs", "first run, which compiles the kernels"),
+    ("nhefs", "1,000 resamples"),
+    ("nonpositivity", "260,000 replicates and 13 truths"),
+]
+
+
+def main() -> None:
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = Path(scratch)
+        seconds = statistics.median(measured(["--help"], folder)[1] for _ in range(9))
+        print(f"| `cohortq --help` | {seconds:.2f} s | |")
+        for k, (name, what) in enumerate(RUNS):
+            measured(["example", name, "."], folder)
+            command = ["run", f"{name}.toml", "--workers=2", "--format=csv"]
+            results, seconds, megabytes = measured(
+                command, folder, COHORTQ_HOME=f"home{k}", XDG_CACHE_HOME=scratch
+            )
+            print(f"| `{name}`, {what} | {seconds:.0f} s | {megabytes:.0f} MB |", flush=True)
+            if len(sys.argv) > 1:
+                Path(sys.argv[1], f"{name}-results.csv").write_text(results)
+
+
+if __name__ == "__main__":
+    main()

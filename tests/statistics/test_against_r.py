@@ -1,0 +1,98 @@
+"""Equality with R 4.2 and survival 3.5. tests/reference/expected.R has the command behind each case."""
+
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from support import ROOT
+from support.studies import PERIODS, SPELLS, analyse, estimator, pick
+
+PEOPLE, WORKERS, EXPECTED = (
+    pd.read_csv(ROOT / "tests" / "reference" / f"{name}.csv") for name in ("people", "workers", "expected")
+)
+STABLE = {"exposure": "a", "model": "z + group", "numerator": "1"}
+LATE = {"id": "id", "entry": "born", "exit": "left"}
+LATE["derive"] = {"born": "40 + id % 7 * 1.1", "left": "born + time * 1.1"}  # ties that rounding error splits
+COX = {
+    "efron": (SPELLS, {"model": "a + z + group"}),
+    "breslow": (SPELLS, {"model": "a + z + C(group)", "ties": "breslow"}),
+    "robust": (SPELLS, {"model": "a * z", "robust": True}),
+    "strata": (SPELLS, {"model": "a + z", "strata": ["group"]}),
+    "weighted": (SPELLS, {"model": "a", "weights": [STABLE]}),
+    "weighted_breslow": (SPELLS, {"model": "a", "weights": [STABLE], "ties": "breslow"}),
+    "truncated": (SPELLS, {"model": "a", "weights": [{**STABLE, "truncate": [0.05, 0.95]}]}),
+    "late_entry": (LATE, {"model": "a + z", "strata": "group", "robust": True}),
+    "periods": (PERIODS, {"model": "cum(a) + sick", "strata": ["site"]}),
+    "exposure_then_loss": (
+        PERIODS,
+        {
+            "model": "cum(a)",
+            "weights": [
+                {"exposure": "a", "model": "lag(a) + sick + z", "numerator": "lag(a)"},
+                {"censoring": "lost", "model": "sick + a", "numerator": "1"},
+            ],
+        },
+    ),
+    "loss_then_exposure": (
+        PERIODS,
+        {
+            "model": "a",
+            "weights": [{"censoring": "lost", "model": "sick"}, {"exposure": "a", "model": "lag(a) + sick"}],
+        },
+    ),
+    "by_and_where": (
+        PERIODS,
+        {
+            "model": "a",
+            "weights": [
+                {
+                    "exposure": "a",
+                    "model": "lag(a) + sick",
+                    "numerator": "lag(a)",
+                    "by": "site",
+                    "where": "t > 0",
+                }
+            ],
+        },
+    ),
+    "normal": (
+        PERIODS,
+        {"model": "dose + z", "weights": [{"exposure": "dose", "model": "z + sick", "numerator": "z"}]},
+    ),
+}
+STANDARDIZED = {"method": "standardization", "strategies": {"none": {"a": 0}, "some": {"a": "z > 0"}}}
+
+
+def expected(case, column="estimate"):
+    return EXPECTED[EXPECTED.case == case][column].to_numpy()
+
+
+@pytest.mark.parametrize("case", COX)
+def test_cox(case):
+    shape, options = COX[case]
+    results = analyse(WORKERS if shape is PERIODS else PEOPLE, shape, **options)
+    assert_allclose(pick(results, "log_hr"), expected(case), rtol=1e-8)
+    assert_allclose(pick(results, "log_hr", "se"), expected(case, "se"), rtol=1e-8)
+
+
+def test_truncating_the_product_of_one_entry_is_truncating_that_entry():
+    results = analyse(PEOPLE, SPELLS, model="a", weights=[STABLE], truncate=[0.05, 0.95])
+    assert_allclose(pick(results, "log_hr"), expected("truncated"), rtol=1e-8)
+
+
+def test_standardization():
+    results = analyse(PEOPLE, SPELLS, model="a * t + z + group", **STANDARDIZED)
+    assert_allclose(pick(results, "risk"), expected("standardized"), rtol=1e-8)
+    assert_allclose(pick(results, "observed_risk"), expected("observed"), rtol=1e-10)
+
+
+def test_weighted_standardization():
+    results = analyse(PEOPLE, SPELLS, model="a * t", weights=[STABLE], **STANDARDIZED)
+    assert_allclose(pick(results, "risk", strategy="none"), expected("standardized_weighted"), rtol=1e-8)
+
+
+def test_coefficient_table():
+    table = estimator(PEOPLE, SPELLS, model="a * t + z + group", **STANDARDIZED).explain().coefficients
+    assert [row.term for row in table] == ["Intercept", "a", "t", "z", "group[mid]", "group[top]", "a:t"]
+    assert_allclose([row.estimate for row in table], expected("hazard_model"), rtol=1e-8)
+    assert_allclose([row.se for row in table], expected("hazard_model", "se"), rtol=1e-6)
