@@ -9,7 +9,7 @@ from cohortq.errors import InputError
 from cohortq_workers.broker import Broker
 from cohortq_workers.settings import Settings
 
-_COLUMNS = "name,args,state,result,started,runtime,worker"
+_COLUMNS = "name,args,state,result,received,runtime,worker"
 
 
 def check_address(address: str, port: int) -> None:
@@ -45,7 +45,7 @@ def run_flower(settings: Settings, address: str, port: int, starting: Callable[[
         "address": address,
         "port": port,
         "tasks_columns": _COLUMNS,
-        "logging": "warning",
+        "logging": "error",
         "conf": os.devnull,
     }
     starting()

@@ -25,7 +25,11 @@ _STOP_SECONDS = 20.0
 def _process(command: list[str], settings: Settings, given: bytes = b"") -> Iterator[subprocess.Popen[bytes]]:
     """In a session of its own, so that Ctrl-C reaches this process alone and the parts stop in order."""
     process = subprocess.Popen(
-        command, stdin=subprocess.PIPE, stdout=sys.stderr, env=settings.environment(), start_new_session=True
+        command,
+        stdin=subprocess.PIPE,
+        stdout=subprocess.DEVNULL,
+        env=settings.environment(),
+        start_new_session=True,
     )
     try:
         assert process.stdin is not None

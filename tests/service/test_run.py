@@ -19,8 +19,8 @@ LONG = ("--set", "bootstrap.replicates=3000", "--chunk-size", 100, "--format", "
 
 
 def read_csv(text, like):
-    frame = pd.read_csv(io.StringIO(text), float_precision="round_trip")
-    return frame.fillna(dict.fromkeys(like.columns[:6], "")).astype(like.dtypes)
+    exact = {name: lambda cell: float(cell or "nan") for name in like.select_dtypes(float)}
+    return pd.read_csv(io.StringIO(text), converters=exact, keep_default_na=False)
 
 
 def test_every_way_to_run_and_export_gives_the_same_numbers(shell, study, tmp_path):

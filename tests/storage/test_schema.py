@@ -35,7 +35,7 @@ def test_only_a_new_sqlite_file_is_set_up_unasked(empty_url):
     if empty_url.startswith("sqlite"):
         schema.connect(empty_url).close()
     else:
-        with pytest.raises(ServiceError, match="is not set up. Run `cohortq db upgrade`") as error:
+        with pytest.raises(ServiceError, match=r"is not set up\. Run `cohortq db upgrade`") as error:
             schema.connect(empty_url)
         assert "secret" not in str(error.value)
 
