@@ -79,7 +79,7 @@ class Nonpositivity(Generator):
         cells = count.sum(axis=(0, 3))
         expected = np.outer(cells.sum(axis=1), cells.sum(axis=0)) / n
         weight = np.ones(len(u)) if randomized else expected[u, x1] / cells[u, x1]
-        sets = build_risk_sets(np.zeros(len(u)), step + 1.0, step < _STEPS)
+        sets = build_risk_sets(np.zeros(len(u)), step.astype(float) + 1, step < _STEPS)
         model = CoxModel((x0 + x1).astype(float)[np.newaxis], sets, efron=False)
         fit = model.fit(count[step, u, x1, x0].astype(float), weight)
         if not fit.maximum.converged or fit.maximum.infinite.any():
