@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from cohortq.arrays import Floats
-from cohortq.results import Coefficient, Failure, Key
+from cohortq.results import Coefficient, Failure, Key, Sheet
 
 Row = tuple[str, Key]  # an analysis's name, and one of its numbers
 _FORMAT = 1
@@ -17,7 +17,7 @@ class Batch:
     """Replicates `first`, `first` + 1, ... of one scenario.
 
     The batch with `first` = 0 is the scenario's reference: the full-data estimates of a cohort, or a
-    generator's truths, which stand under the analysis "" with their Monte Carlo error as `se`.
+    generator's truths, with their Monte Carlo error as `se`.
     """
 
     scenario: str
@@ -27,6 +27,7 @@ class Batch:
     failures: list[Failure] = field(default_factory=list)
     notes: list[tuple[str, str]] = field(default_factory=list)  # (analysis, message)
     coefficients: list[tuple[str, Coefficient]] = field(default_factory=list)
+    simulated: dict[str, Sheet] = field(default_factory=dict)  # by analysis
 
     def encode(self) -> tuple[str, bytes]:
         """JSON and little-endian doubles. This is a stored format: `decode` must read every released one."""
@@ -39,6 +40,7 @@ class Batch:
             "failures": self.failures,
             "notes": self.notes,
             "coefficients": [[analysis, *row] for analysis, row in self.coefficients],
+            "simulated": self.simulated,
         }
         return json.dumps(header, separators=(",", ":")), self.values.astype("<f8").tobytes()
 
@@ -53,4 +55,5 @@ class Batch:
             [Failure(*failure) for failure in header["failures"]],
             [(analysis, message) for analysis, message in header["notes"]],
             [(analysis, Coefficient(*row)) for analysis, *row in header["coefficients"]],
+            header["simulated"],
         )

@@ -1,6 +1,7 @@
 """Bytes to text, for specs and data alike."""
 
 import codecs
+import unicodedata
 from pathlib import Path
 
 from cohortq.errors import InputError
@@ -31,4 +32,4 @@ def decode(content: bytes) -> str:
         raise InputError(f"line {line} is not UTF-8 text. Save the file with the encoding UTF-8.") from None
     if "\0" in text:
         raise InputError("this is not UTF-8 text. Save the file with the encoding UTF-8.")
-    return text.removesuffix("\x1a")  # DOS's end-of-file mark
+    return unicodedata.normalize("NFC", text.removesuffix("\x1a"))  # DOS's end-of-file mark

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from cohortq.batch import Batch
+from cohortq.errors import InputError
 from cohortq.results import KEYS, Key, result_columns
 
 _TEXT = KEYS[:-1]
@@ -36,7 +37,7 @@ def _replicates(batches: list[Batch], wanted: Mapping[str, Any]) -> pd.DataFrame
     keys = pd.DataFrame([(batches[0].scenario, analysis, *key) for analysis, key in rows], columns=KEYS)
     keys = keys.astype({**dict.fromkeys(_TEXT, str), "time": float})
     for name, value in wanted.items():
-        keys = keys[keys[name] == value]
+        keys = keys[keys[name].isin(value)]
     place = {rows[k]: position for position, k in enumerate(keys.index)}
 
     numbers = np.concatenate([batch.first + np.arange(len(batch.values)) for batch in batches])
@@ -56,3 +57,23 @@ def _replicates(batches: list[Batch], wanted: Mapping[str, Any]) -> pd.DataFrame
             reasons.get(pair, "its data do not reach this row.") for pair in pairs
         ]
     return frame
+
+
+def simulated_frame(batches: Iterable[Batch], wanted: Mapping[str, Any]) -> pd.DataFrame:
+    """The simulated person-periods that the analyses kept."""
+    frames = [
+        pd.DataFrame({"analysis": analysis, **sheet})
+        for batch in batches
+        for analysis, sheet in batch.simulated.items()
+        if analysis in wanted.get("analysis", [analysis])
+    ]
+    if not frames:
+        raise InputError(
+            "no simulated rows are kept here. Only a `gformula` analysis of a cohort keeps them."
+        )
+    frame = pd.concat(frames, ignore_index=True)
+    return (
+        frame[frame["strategy"].isin(wanted["strategy"])].reset_index(drop=True)
+        if "strategy" in wanted
+        else frame
+    )

@@ -1,11 +1,13 @@
 """The vocabulary of the result table: its columns, its keys and its quantities."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 KEYS = ("scenario", "analysis", "quantity", "strategy", "outcome", "term", "time")
 VALUES = ("estimate", "se", "lower", "upper", "replicates", "failed")
 MEASURES = ("truth", "bias", "relative_bias", "empirical_se", "model_se", "rmse", "coverage", "power")
 SIMULATION_VALUES = tuple(name + suffix for name in MEASURES for suffix in ("", "_mcse"))
+
+Sheet = dict[str, list[Any]]  # a small table, by column
 
 
 def result_columns(simulation: bool) -> tuple[str, ...]:
@@ -32,11 +34,16 @@ class Quantity(NamedTuple):
         return self.null == 1.0
 
 
+_DIAGNOSTICS = (
+    *("weight_mean", "weight_max", "effective_n", "nonpositivity"),
+    *("risk_mc_error", "risk_difference_mc_error", "intervened", "intervened_time", "aic"),
+    *("rate", "observed_rate", "mean", "observed_mean", "sd", "observed_sd"),
+)
 QUANTITIES = {
-    **dict.fromkeys(("log_hr", "risk_difference"), Quantity(null=0.0)),
+    **dict.fromkeys(("log_hr", "risk_difference", "prevented_per_1000"), Quantity(null=0.0)),
     **dict.fromkeys(("hr", "risk_ratio"), Quantity(null=1.0)),
     **dict.fromkeys(("risk", "observed_risk"), Quantity()),
-    **dict.fromkeys(("weight_mean", "weight_max", "effective_n", "nonpositivity"), Quantity(diagnostic=True)),
+    **dict.fromkeys(_DIAGNOSTICS, Quantity(diagnostic=True)),
 }
 
 

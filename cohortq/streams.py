@@ -27,3 +27,7 @@ class Stream(NamedTuple):
     def generator(self) -> np.random.Generator:
         seed: Any = _Digest(json.dumps(self))
         return np.random.Generator(np.random.PCG64(seed))
+
+    def key(self) -> int:
+        """For the counter-based numbers of the Monte Carlo loop."""
+        return int(_Digest(json.dumps(self)).generate_state(1)[0])

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import math
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -11,8 +12,11 @@ import pandas as pd
 
 from cohortq.data.files import read_file
 from cohortq.data.table import Table
-from cohortq.errors import InputError, located
-from cohortq.plan import Plan, compile_plan
+from cohortq.errors import CohortqWarning, InputError, located, suggest
+from cohortq.plans import compile_plan
+from cohortq.plans.base import Plan
+from cohortq.plans.cohort import CohortPlan
+from cohortq.plans.simulation import SimulationPlan
 from cohortq.spec.loading import Loaded, SpecSource, load_spec
 from cohortq.spec.schema import Spec
 from cohortq.version import code_version
@@ -32,7 +36,7 @@ class Study:
     @property
     def document(self) -> str:
         """The spec as JSON, with `like` resolved. The data's content stands for its path."""
-        return json.dumps(self.spec.model_dump(exclude={"data": {"path"}}))
+        return json.dumps(self.spec.model_dump(by_alias=True, exclude={"data": {"path"}}))
 
     @property
     def fingerprint(self) -> str:
@@ -59,7 +63,19 @@ def prepare_study(
     with located(loaded.origin):
         table = _table(loaded, data)
         plan = compile_plan(loaded.spec, table)
+        if data is not None and isinstance(plan, CohortPlan):
+            _warn_of_categoricals(data, plan.cohort.scope.used)
         return Study(loaded.spec, table, plan, plan.check())
+
+
+def _warn_of_categoricals(data: pd.DataFrame, used: set[str]) -> None:
+    """Only a column's values are stored, so that a file and a DataFrame are the same study."""
+    for name, kind in data.dtypes.items():
+        if name in used and isinstance(kind, pd.CategoricalDtype):
+            levels = list(kind.categories)
+            if (len(levels) > 2 and not isinstance(levels[0], str)) or levels[0] != min(levels, key=str):
+                message = f"the Categorical type of '{name}' is ignored. Write C({name}, ref={levels[0]!r})."
+                warnings.warn(message, CohortqWarning, stacklevel=4)
 
 
 def _table(loaded: Loaded, data: pd.DataFrame | None) -> Table | None:
@@ -79,3 +95,16 @@ def _table(loaded: Loaded, data: pd.DataFrame | None) -> Table | None:
         frame = read_file(path)
         with located(str(path)):
             return Table.from_frame(frame, spec.data.id)
+
+
+def generated_data(
+    source: SpecSource, overrides: Mapping[str, Any] | None, scenario: str | None, replicate: int
+) -> pd.DataFrame:
+    loaded = load_spec(source, overrides)
+    with located(loaded.origin):
+        if loaded.spec.simulation is None:
+            raise InputError("there is no [simulation] to generate data from. Add one.")
+        plan = SimulationPlan(loaded.spec, loaded.spec.simulation)
+        if scenario is not None and scenario not in plan.scenarios:
+            raise InputError(f"there is no scenario '{scenario}'. {suggest(scenario, plan.scenarios)}")
+        return plan.data(scenario or plan.scenarios[0], replicate)

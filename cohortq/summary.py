@@ -30,7 +30,11 @@ class Summary:
 
 def summarise(spec: Spec, batches: Callable[[str], Iterable[Batch]]) -> Summary:
     """`batches` gives all of one scenario's, in order from the reference."""
-    summary = Summary()
+    summary, bootstrap = Summary(), spec.bootstrap
+    if 0 < bootstrap.replicates * (1 - bootstrap.level) < 1:
+        summary.notes.append(
+            Note("", "", f"{bootstrap.replicates} resamples are too few for a usable interval.")
+        )
     for scenario in scenarios(spec.simulation) if spec.simulation else [""]:
         reference, *replicates = batches(scenario)
         summary.notes += [Note(scenario, *note) for note in reference.notes]
@@ -100,7 +104,8 @@ def _bootstrap_interval(
             tail = (1 - bootstrap.level) / 2
             lower, upper = np.quantile(draws, [tail, 1 - tail])
         elif ratio:
-            factor = np.exp(z * np.log(draws).std(ddof=1))
+            # A ratio of 0 has no logarithm, and then the delta method stands in.
+            factor = np.exp(z * (np.log(draws).std(ddof=1) if draws.all() else np.divide(se, estimate)))
             lower, upper = estimate / factor, estimate * factor
         else:
             lower, upper = estimate - z * se, estimate + z * se
@@ -108,9 +113,7 @@ def _bootstrap_interval(
 
 
 def _simulation_rows(reference: Batch, draws: _Draws, analyses: list[str]) -> dict[Row, dict[str, float]]:
-    truths = {
-        key: values for (_, key), values in zip(reference.rows, reference.values[0].tolist(), strict=True)
-    }
+    truths = dict(zip(reference.rows, reference.values[0].tolist(), strict=True))
     curves = {
         curve: k for k, curve in enumerate(dict.fromkeys((name, *key[:-1]) for name, key in draws.parts))
     }
@@ -126,7 +129,7 @@ def _simulation_rows(reference: Batch, draws: _Draws, analyses: list[str]) -> di
     found = {}
     for row in sorted(draws.parts, key=place):
         values, found[row] = draws.of(row)
-        if (truth := truths.get(row[1])) is not None:
+        if (truth := truths.get((row[0], row[1]._replace(outcome=""))) or truths.get(row)) is not None:
             found[row] |= {"truth": truth[0], "truth_mcse": truth[1]}
         if len(values):
             with np.errstate(all="ignore"):

@@ -76,7 +76,10 @@ def build_cohort(table: Table, data: Data) -> Cohort:
 def _people(table: Table, name: str) -> Ints:
     """People are numbered in the order of their ids, so that a resample does not depend on the file's order."""
     if name not in table.columns:
-        raise InputError(f"there is no column '{name}' in the data. {suggest(name, table.columns)}")
+        title = " The first line must hold the column names, with no title above it." * (
+            len(table.columns) < 3
+        )
+        raise InputError(f"there is no column '{name}' in the data. {suggest(name, table.columns)}{title}")
     ids = table.columns[name]
     person: Ints = ids.codes if isinstance(ids, Words) else pd.factorize(ids, sort=True)[0].astype(np.int64)
     if len(missing := np.flatnonzero(person < 0)):
@@ -102,6 +105,11 @@ def _check_shape(cohort: Cohort, data: Data) -> None:
         repeated = cohort.continues & (np.diff(time, prepend=0.0) == 0)
         fault = f"the same '{data.id}' and '{data.time}' are repeated"
         cohort.refuse(repeated, fault, "Keep one row per person and period.")
+        if cohort.people == cohort.size and time.min() < time.max():
+            raise InputError(
+                f"data.time: `time` is for one row per person and period, but nobody has a second row. "
+                f"If '{data.time}' is the length of follow-up, name it as `exit`."
+            )
     elif data.exit is not None:
         rows = cohort.at_risk
         for name in filter(None, (data.entry, data.exit)):

@@ -10,9 +10,10 @@ import numpy as np
 from cohortq.arrays import Flags, Floats, Ints
 from cohortq.errors import InputError, counted, shown
 from cohortq.kernels.matrix import group_starts
+from cohortq.language.checker import HISTORIES
 from cohortq.language.evaluate import evaluate
 from cohortq.language.scope import Scope
-from cohortq.language.tree import Expression, names
+from cohortq.language.tree import Call, Expression, names, walk
 
 T = TypeVar("T")
 
@@ -35,6 +36,16 @@ class Layout:
             if name in self.definitions:
                 found += [more for more in names(self.definitions[name]) if more not in found]
         return found
+
+    def histories(self, tree: Expression) -> list[Call]:
+        """The history functions that an expression uses, through derived columns too."""
+        trees = [tree, *(self.definitions[name] for name in self.reads(tree) if name in self.definitions)]
+        return [
+            part
+            for whole in trees
+            for part in walk(whole)
+            if isinstance(part, Call) and part.function in HISTORIES
+        ]
 
 
 class Cohort:
@@ -95,10 +106,8 @@ class Cohort:
         return self.known(tree, rows, what, "or say what is meant with isna()") != 0
 
     def known(self, tree: Expression, rows: Ints, what: str, mend: str) -> Floats:
-        """The values on some rows, none of them missing. Do not write to the array."""
-        values = evaluate(tree, self)
-        if len(rows) < self.size:
-            values = values[rows]
+        """The values on some rows, none of them missing."""
+        values = evaluate(tree, self)[rows]
         if not np.isfinite(values).all():
             bad = rows[~np.isfinite(values)]
             raw = [name for name in self.layout.reads(tree) if name not in self.layout.definitions]

@@ -1,5 +1,6 @@
 """Cutting spells into periods, for the discrete-time methods."""
 
+from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
@@ -60,3 +61,22 @@ def cut(cohort: Cohort, layout: Layout, rows: Ints) -> tuple[Cohort, Ints, Ints]
         lambda row: cohort.describe(source[row]),
     )
     return periods, spell, np.cumsum(end - first).astype(np.int64) - 1
+
+
+def require_whole_histories(cohort: Cohort, rows: Ints) -> None:
+    if np.isin(cohort.person, cohort.person[rows]).sum() > len(rows):
+        raise InputError("a history cannot see spells that are left out. Give one row per person and period.")
+
+
+def as_periods(cohort: Cohort, layout: Layout, endings: Collection[str]) -> Cohort:
+    """The spells at risk as period data. `endings` are the columns that say how a spell ended."""
+    periods, spell, last = cut(cohort, layout, cohort.at_risk)
+
+    def fetch(name: str) -> Floats:
+        if name not in endings:
+            return periods[name]
+        values, ended = np.zeros(len(spell)), cohort[name][cohort.at_risk]
+        values[last[ended != 0]] = ended[ended != 0]
+        return values
+
+    return Cohort(layout, periods.person, fetch, periods.describe)

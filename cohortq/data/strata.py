@@ -6,7 +6,6 @@ import numpy as np
 
 from cohortq.arrays import Ints
 from cohortq.data.cohort import Cohort
-from cohortq.errors import shown
 from cohortq.language.tree import Name
 
 
@@ -20,11 +19,10 @@ def stratify(cohort: Cohort, columns: Sequence[str], rows: Ints) -> Ints:
     return stratum
 
 
-def stratum_name(cohort: Cohort, columns: Sequence[str], row: int) -> str:
-    def value(name: str) -> str:
-        code = cohort[name][row]
-        return (
-            shown(code) if cohort.scope.columns[name] is None else cohort.scope.vocabulary.labels[int(code)]
-        )
+def members(stratum: Ints) -> list[Ints]:
+    """The positions of each stratum's rows, in order."""
+    return np.split(stratum.argsort(kind="stable"), np.bincount(stratum).cumsum()[:-1])
 
-    return ",".join(f"{name}={value(name)}" for name in columns)
+
+def stratum_name(cohort: Cohort, columns: Sequence[str], row: int) -> str:
+    return ",".join(f"{name}={cohort.scope.label(name, cohort[name][row])}" for name in columns)

@@ -4,6 +4,8 @@ import hashlib
 import io
 import json
 import re
+import unicodedata
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -37,7 +39,7 @@ class Table:
     @classmethod
     def from_frame(cls, frame: pd.DataFrame, id: str | None = None) -> "Table":
         """Ids stay text if numbers would merge two of them, as with 7 and 007."""
-        names = [str(name).strip() for name in frame.columns]
+        names = [unicodedata.normalize("NFC", str(name).strip()) for name in frame.columns]
         if repeated := [name for name in names if name and names.count(name) > 1]:
             raise InputError(f"two columns are named '{repeated[0]}'. Rename one.")
         columns = {name: _column(frame.iloc[:, k], name == id) for k, name in enumerate(names) if name}
@@ -60,6 +62,15 @@ class Table:
             array = values.codes if isinstance(values, Words) else values
             digest.update(array.astype("<i8" if text else "<f8").tobytes())
         return digest.hexdigest()
+
+    def near_duplicates(self, name: str) -> Iterator[str]:
+        """Levels that differ only in case or punctuation are more often a slip than two levels."""
+        seen: dict[str, str] = {}
+        for label in getattr(self.columns.get(name), "labels", ()):
+            plain = re.sub(r"[\s._]", "", unicodedata.normalize("NFKC", label).casefold())
+            if (other := seen.setdefault(plain, label)) != label:
+                yield f"column '{name}' has both '{other}' and '{label}', which count as different levels."
+                return
 
     def to_parquet(self) -> bytes:
         arrays = {
@@ -94,7 +105,7 @@ def _column(series: pd.Series, is_id: bool) -> Floats | Words:
         codes, distinct = pd.factorize(series)
     except TypeError:  # cells that hold lists or the like
         codes, distinct = pd.factorize(series.astype(str))
-    cells = [str(value).strip() for value in distinct]
+    cells = [unicodedata.normalize("NFC", str(value).strip()) for value in distinct]
     present = {cell for cell in cells if cell not in _MISSING}
     if not is_id and all(cell.casefold() in YES_NO for cell in present):
         return np.array([*(YES_NO.get(cell.casefold(), np.nan) for cell in cells), np.nan])[codes]

@@ -1,14 +1,15 @@
 """What a generator must provide."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from cohortq.arrays import Floats
+from cohortq.language.scope import Scope
 from cohortq.results import Key
-from cohortq.spec.schema import Section
+from cohortq.spec.schema import Section, Simulation
 
 
 class Truth(NamedTuple):
@@ -16,19 +17,41 @@ class Truth(NamedTuple):
     mcse: float = 0.0
 
 
+class Estimand(NamedTuple):
+    """What an analysis means by a risk and by a contrast."""
+
+    causes: tuple[str, ...] = ()  # the outcomes that it lets happen. It takes any other for censoring
+    reference: str | None = None
+
+
 class Generator(ABC):
     """One scenario of a data-generating process."""
 
     Parameters: ClassVar[type[Section]]
-    shape: ClassVar[Mapping[str, str]]  # the keys of [data] that describe what `generate` makes
+    keys: Collection[str] = ()  # those of the optional keys of [simulation] that it takes
+    shape: Mapping[str, str]  # the keys of [data] that describe what `generate` makes
+
+    @classmethod
+    def parameters(cls, simulation: Simulation) -> type[Section]:
+        return cls.Parameters
 
     @abstractmethod
-    def __init__(self, parameters: Any) -> None: ...
+    def __init__(self, parameters: Any, simulation: Simulation) -> None: ...
+
+    def scope(self, columns: Collection[str]) -> Scope:
+        """A new scope for these columns, which says which of them are text, and which are unmeasured."""
+        return Scope(dict.fromkeys(columns))
+
+    def check(self, random: np.random.Generator) -> None:  # noqa: B027
+        """Raise what making a data set would not show to be wrong, such as a mistake in a strategy."""
 
     @abstractmethod
     def generate(self, random: np.random.Generator) -> dict[str, Floats]:
         """One data set, in order of `id` (1, 2, ... with none skipped) and of time."""
 
     @abstractmethod
-    def truths(self, n: int, random: np.random.Generator) -> dict[Key, Truth]:
-        """Under the keys of the results that they score. `n` is the size of any simulation that this takes."""
+    def truths(self, n: int, random: np.random.Generator, estimand: Estimand) -> dict[Key, Truth]:
+        """Under the keys of the results that they score; an empty outcome stands for any.
+
+        `n` is the size of any simulation that this takes.
+        """

@@ -13,10 +13,10 @@ from pydantic import Field
 
 from cohortq.arrays import Floats, Ints
 from cohortq.errors import EstimationError
-from cohortq.generators.base import Generator, Truth
+from cohortq.generators.base import Estimand, Generator, Truth
 from cohortq.models.hazards import CoxModel, build_risk_sets
 from cohortq.results import Key
-from cohortq.spec.schema import Section
+from cohortq.spec.schema import Section, Simulation
 
 _BLOCK = 8192
 _STEPS = 50_000
@@ -36,7 +36,7 @@ class Nonpositivity(Generator):
     Parameters = NonpositivityParameters
     shape = {"id": "id", "exit": "time"}
 
-    def __init__(self, parameters: NonpositivityParameters) -> None:
+    def __init__(self, parameters: NonpositivityParameters, simulation: Simulation | None = None) -> None:
         self._parameters = parameters
         self._alpha, beta, gamma, self._delta = (
             math.log(ratio)
@@ -71,7 +71,7 @@ class Nonpositivity(Generator):
         ids = np.arange(1.0, len(time) + 1)
         return {"id": ids, **people, "time": np.minimum(time, end), "event": (time <= end).astype(float)}
 
-    def truths(self, n: int, random: np.random.Generator) -> dict[Key, Truth]:
+    def truths(self, n: int, random: np.random.Generator, estimand: Estimand) -> dict[Key, Truth]:
         """A Cox fit on n people, weighted by P(x1) / P(x1 | u), or unweighted with x1 decided by a coin."""
         randomized = self._parameters.truth == "randomized"
         count = self._tabulate(n, random, randomized)

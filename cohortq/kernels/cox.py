@@ -153,7 +153,7 @@ def _steps(problem: Cox, beta: Floats) -> _Steps:
     extreme = False
     for i in range(n):
         risk[i], observed[i] = product[i] * exp(eta[i]), product[i] * sets.event[i]
-        extreme |= (product[i] > 0.0) & (abs(eta[i]) > 600.0)
+        extreme |= (product[i] > 0.0) & ((eta[i] > 600.0) | (sets.event[i] & (eta[i] < -600.0)))
 
     deaths, mass = np.zeros(times, np.int64), np.zeros(times)
     for i in sets.deaths:

@@ -6,6 +6,7 @@ become its code, and `in` a chain of comparisons.
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import reduce
 from typing import NamedTuple
 
@@ -32,6 +33,17 @@ _FUNCTIONS: dict[str, Signature] = {
     "min": {"a": None, "b": None},
     "max": {"a": None, "b": None},
     **HISTORIES,
+}
+_FROM_R = {
+    **dict.fromkeys(("factor", "as.factor", "relevel"), "Write C(x), or C(x, ref='level')."),
+    **dict.fromkeys(("ns", "bs", "s", "pspline"), "For a spline, write rcs(x, 4)."),
+    **dict.fromkeys(("mean", "sd", "median", "scale"), "Write the number itself."),
+    "poly": "Write x + I(x**2).",
+    "strata": "Use the analysis's key `strata`.",
+    "cluster": "Set robust = true, which clusters on the id.",
+    "ifelse": "Write where(condition, a, b).",
+    "is.na": "Write isna(x).",
+    "c": "Write a list as [1, 2].",
 }
 # Columns of these words are read as 1 and 0, so the words must compare equal to them.
 YES_NO = {"yes": 1.0, "no": 0.0, "true": 1.0, "false": 0.0}
@@ -116,13 +128,20 @@ def _function(node: Call, scope: Scope) -> Checked:
     name = node.function
     if name in ("I", "C", "cut", "rcs"):
         raise InputError(f"{name}() can only be a term of a formula, not part of an expression.")
+    if name == "random":
+        if not scope.random or node.arguments or node.keywords:
+            raise InputError(
+                "random() takes no arguments, and is for the rules of a g-formula, outside any history."
+            )
+        return Checked(node)
     if name not in _FUNCTIONS:
-        raise InputError(f"there is no function '{name}'. {suggest(name, _FUNCTIONS)}")
+        advice = _FROM_R.get(name) or suggest(name, ["C", "I", "cut", "rcs", *_FUNCTIONS])
+        raise InputError(f"there is no function '{name}'. {advice}")
     if name in ("min", "max") and 2 < len(node.arguments) <= 50 and not node.keywords:
         return Checked(reduce(lambda a, b: Call(name, (a, b)), (number(x, scope) for x in node.arguments)))
     arguments = arguments_of(node, _FUNCTIONS[name])
     if name in HISTORIES:
-        return _history(node, arguments, scope)
+        return _history(node, arguments, replace(scope, random=False))
     if name == "isna":
         return Checked(Call(name, (check(arguments[0], scope).tree,)))
     if name == "where":

@@ -81,6 +81,10 @@ class Basis:
     def columns(self, x: Floats, every_level: bool) -> list[Floats]:
         return [x]
 
+    def trees(self, every_level: bool) -> list[Expression]:
+        """The same columns as expressions, for the Monte Carlo loop."""
+        return [self.factor.tree]
+
 
 class Spline(Basis):
     """Harrell's restricted cubic spline: x itself, then a column for each knot but the last two."""
@@ -109,6 +113,20 @@ class Spline(Basis):
 
         near, far = cube(penultimate) / (last - penultimate), cube(last) / (last - penultimate)
         return [x, *(cube(k) - near * (last - k) + far * (penultimate - k) for k in inner)]
+
+    def trees(self, every_level: bool) -> list[Expression]:
+        *inner, penultimate, last = self.knots
+
+        def cube(knot: float, multiple: float) -> Expression:
+            beyond = Call("max", (Call("-", (self.factor.tree, Number(knot))), Number(0)))
+            return Call("*", (Call("**", (beyond, Number(3))), Number(multiple / (last - inner[0]) ** 2)))
+
+        def column(knot: float) -> Expression:
+            near = cube(penultimate, (last - knot) / (last - penultimate))
+            far = cube(last, (penultimate - knot) / (last - penultimate))
+            return Call("+", (Call("-", (cube(knot, 1), near)), far))
+
+        return [self.factor.tree, *map(column, inner)]
 
 
 class Categories(Basis):
@@ -163,6 +181,18 @@ class Categories(Basis):
                 f"{self.factor.source} has no level '{stray}' in the data that fixed its levels."
             )
         return [indicator.astype(float) for indicator in indicators[0 if every_level else 1 :]]
+
+    def trees(self, every_level: bool) -> list[Expression]:
+        code = self.factor.tree
+        if self.factor.kind == "cut":
+            code = total([Call(">=", (code, Number(point))) for point in self.factor.points])
+        return [Call("==", (code, Number(level))) for level in self.levels[0 if every_level else 1 :]]
+
+
+def total(parts: list[Expression]) -> Expression:
+    """The sum, as a shallow tree."""
+    half = len(parts) // 2
+    return Call("+", (total(parts[:half]), total(parts[half:]))) if half else parts[0]
 
 
 def fix_basis(factor: Factor, x: Floats, scope: Scope) -> Basis:

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from cohortq.errors import InputError, located, suggest
+from cohortq.errors import InputError, located
 from cohortq.language.factors import Factor, check_factor
 from cohortq.language.parser import Parser
 from cohortq.language.scope import Scope
@@ -102,7 +102,7 @@ class _Reader:
         if isinstance(factor, Name) and factor.name in self.named:
             return self._expand(factor.name)
         if isinstance(factor, Name) and factor.name not in self.scope.columns:
-            nearest = suggest(factor.name, [*self.scope.columns, *self.named])
+            nearest = self.scope.advice(factor.name, self.named)
             raise InputError(f"there is no column '{factor.name}'. {nearest}")
         return [()] if factor == Number(1) else [(factor,)]
 

@@ -37,6 +37,7 @@ _HINTS = {
     "=": "Compare with ==.",
     "'": "Close the quotation mark.",
     '"': "Close the quotation mark.",
+    "in": "Write x in ['a', 'b'].",
     "if": "Write where(condition, a, b).",
 }
 _CONSTANTS = {"true": 1.0, "True": 1.0, "TRUE": 1.0, "false": 0.0, "False": 0.0, "FALSE": 0.0}

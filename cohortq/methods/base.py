@@ -10,7 +10,8 @@ import numpy as np
 
 from cohortq.arrays import Floats
 from cohortq.data.cohort import Cohort
-from cohortq.results import Coefficient, Key
+from cohortq.generators.base import Estimand
+from cohortq.results import Coefficient, Key, Sheet
 from cohortq.spec.schema import Section
 from cohortq.streams import Stream
 
@@ -18,6 +19,7 @@ from cohortq.streams import Stream
 class MethodOptions(Section):
     method: str
     where: str | None = None
+    terms: dict[str, str] = {}  # in place of those of [terms]
     like: None = None  # resolved on loading; here so that a misspelling of it is recognised
 
 
@@ -38,6 +40,7 @@ class Estimates:
 class Explanation(NamedTuple):
     notes: list[str]
     coefficients: list[Coefficient]
+    simulated: Sheet | None = None  # a sample of simulated person-periods
 
 
 class Estimator(ABC):
@@ -54,7 +57,7 @@ class Estimator(ABC):
         """With each person taken `counts[person]` times. Must equal `estimate` on so many copies of them."""
 
     @abstractmethod
-    def explain(self) -> Explanation:
+    def explain(self, stream: Stream) -> Explanation:
         """Warnings and fitted coefficients of the full data. Called once a study, so it may be slow."""
 
 
@@ -62,6 +65,7 @@ class Method(ABC):
     """An analysis, compiled: its formulas parsed, and its levels and knots fixed on `cohort`."""
 
     Options: ClassVar[type[MethodOptions]]
+    estimand = Estimand()
 
     def __init__(self, options: Any, cohort: Cohort, terms: Mapping[str, str]) -> None:
         self._cohort = cohort

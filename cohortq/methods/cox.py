@@ -20,7 +20,8 @@ from cohortq.language.checker import condition
 from cohortq.language.formula import compile_formula
 from cohortq.language.tree import Name
 from cohortq.methods.base import Estimates, Estimator, Explanation, Method
-from cohortq.methods.sample import Sampler, SurvivalOptions, Weighting
+from cohortq.methods.sample import Sampler, SurvivalOptions
+from cohortq.methods.weighting import Weighting
 from cohortq.models.design import Design
 from cohortq.models.hazards import CoxFit, CoxModel, build_risk_sets
 from cohortq.models.tables import named
@@ -54,7 +55,7 @@ class Cox(Method):
         with located("model"):
             formula = compile_formula(options.model, cohort.scope, terms)
         needs = [*(factor.tree for factor in formula.factors), *map(Name, options.strata)]
-        self.sampler = Sampler(options, cohort, terms, where, needs)
+        self.sampler = Sampler(options, [options.event], cohort, terms, where, needs)
         with located("model"):
             self.design = Design(formula, cohort, self.sampler.sample(cohort).rows, baseline_hazard=True)
             if not self.design.terms:
@@ -144,8 +145,8 @@ class CoxEstimator(Estimator):
             raise EstimationError(" ".join(reasons) or "the Cox model did not converge. Simplify it.")
         return np.where(maximum.infinite | unknown, np.nan, fit.beta), " ".join(reasons) or None
 
-    def explain(self) -> Explanation:
-        notes, table = self._weighting.explain()
+    def explain(self, stream: Stream) -> Explanation:
+        notes, table, _ = self._weighting.explain()
         design, dropped = self._method.design, self._method.dropped
         notes += [
             f"model drops {source}: it has one level in the rows used." for source in design.constant_factors

@@ -3,7 +3,7 @@
 This is possible without a simulation only while time and the strategy are all that changes within a person.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -12,10 +12,10 @@ from cohortq.arrays import Floats, Ints
 from cohortq.data.cohort import Cohort, Layout
 from cohortq.data.periods import runs
 from cohortq.errors import InputError
-from cohortq.language.checker import HISTORIES
 from cohortq.language.evaluate import evaluate
-from cohortq.language.tree import Call, Expression, Name, children, walk
-from cohortq.methods.strategies import Rules
+from cohortq.language.tree import Call, Expression, Name, children
+
+Rules = Mapping[str, Expression]
 
 
 def carried_forward(trees: Iterable[Expression], layout: Layout) -> list[str]:
@@ -34,17 +34,6 @@ def carried_forward(trees: Iterable[Expression], layout: Layout) -> list[str]:
     return list(found)
 
 
-def histories(tree: Expression, layout: Layout) -> list[Expression]:
-    """The history functions that an expression uses, through derived columns too."""
-    trees = [tree, *(layout.definitions[name] for name in layout.reads(tree) if name in layout.definitions)]
-    return [
-        part
-        for whole in trees
-        for part in walk(whole)
-        if isinstance(part, Call) and part.function in HISTORIES
-    ]
-
-
 def check_rules(rules: Rules, layout: Layout, modelled: set[str]) -> None:
     for variable, rule in rules.items():
         if variable == layout.time:
@@ -53,7 +42,7 @@ def check_rules(rules: Rules, layout: Layout, modelled: set[str]) -> None:
             raise InputError(
                 f"the model does not use '{variable}', so setting it changes nothing. Add it there."
             )
-        if any(rules.keys() & layout.reads(history) for history in histories(rule, layout)):
+        if any(rules.keys() & layout.reads(history) for history in layout.histories(rule)):
             raise InputError(
                 f"the rule for '{variable}' looks back at a variable that it sets. Use a fixed rule."
             )
@@ -70,6 +59,7 @@ class Future:
         source = entry_rows[person] + np.minimum(time - entry[person], 0).astype(np.int64)
         if cohort.layout.time is not None:
             time = np.where(self._followed, time, cohort[cohort.layout.time][source])
+        self.has_history = bool(before.any())
         self.rows = np.flatnonzero(self._followed)
         self.person, self.time = person[self.rows], time[self.rows]
         self._natural = Cohort(

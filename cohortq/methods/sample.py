@@ -1,8 +1,7 @@
 """Which rows an analysis follows, which of them each model sees, and their weights."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 
 import numpy as np
 
@@ -12,17 +11,19 @@ from cohortq.errors import EstimationError, InputError, counted, located
 from cohortq.kernels.history import after_first
 from cohortq.language.evaluate import evaluate
 from cohortq.language.tree import Expression
-from cohortq.methods.base import Estimates, Explanation, MethodOptions
-from cohortq.models.diagnostics import weight_diagnostics, weight_warnings
-from cohortq.models.weights import Quantiles, WeightEntry, WeightOptions, Weights
+from cohortq.methods.base import MethodOptions
+from cohortq.models.weights import Quantiles, WeightEntry, WeightOptions
 
 
-class SurvivalOptions(MethodOptions):
-    event: str
-    model: str
+class FollowUpOptions(MethodOptions):
     weights: list[WeightOptions] = []
     truncate: Quantiles | None = None
     complete_cases: bool = False
+
+
+class SurvivalOptions(FollowUpOptions):
+    event: str
+    model: str
 
 
 @dataclass
@@ -51,17 +52,29 @@ class Sampler:
 
     def __init__(
         self,
-        options: SurvivalOptions,
+        options: FollowUpOptions,
+        events: Sequence[str],
         cohort: Cohort,
         terms: Mapping[str, str],
         where: Expression | None,
         needs: list[Expression],
+        *,
+        predicts: bool = False,
     ) -> None:
-        """`needs` is what the outcome model must know on its rows."""
-        self.options, self._where, self._needs = options, where, needs
+        """`events` end follow-up, in their order within a period. `needs` is what the outcome model must know
+        on its rows, and on the censored ones too if it `predicts` for everybody.
+        """
+        self.options, self._events, self._where, self._needs, self._predicts = (
+            options,
+            events,
+            where,
+            needs,
+            predicts,
+        )
         _ = cohort.intervals
         with located("event"):
-            cohort.scope.require_number(options.event)
+            for name in events:
+                cohort.scope.require_number(name)
         if options.truncate and not options.weights:
             raise InputError("truncate: there are no `weights` to truncate. Remove it.")
         self.entries = [
@@ -70,7 +83,13 @@ class Sampler:
         ]
         # Analyses that select alike share one sample of each data set.
         selective = options.complete_cases or any(e.censoring or e.where for e in self.entries)
-        self.key = object() if selective else (where, options.event)
+        self.key = object() if selective else (where, *events)
+        read = {name for tree in needs for name in cohort.layout.reads(tree)}
+        self.notes = [
+            f"the model uses '{name}', which is not known until follow-up ends."
+            for name in (cohort.layout.exit, *events)
+            if name in read
+        ]
         sample = self.sample(cohort)
         for k, entry in enumerate(self.entries):
             entry.fix(cohort, sample.followed[sample.fitted(k)])
@@ -97,22 +116,30 @@ class Sampler:
                 cohort.holds(self.entries[k].where, sample.followed[sample.uncensored(k)], "where")
         if not len(sample.rows):
             raise EstimationError("no rows are left once the censored and incomplete ones are out.")
-        if lost := np.count_nonzero(cohort[self.options.event][sample.followed[~sample.staying]] == 1):
+        if lost := np.count_nonzero(self._ending(cohort, sample.followed[~sample.staying]) == 1):
             notes.append(
                 f"{counted(lost, 'event')} came once `weights` had censored the person: not counted."
             )
         sample.notes = notes
         return sample
 
+    def _ending(self, cohort: Cohort, rows: Ints) -> Floats:
+        """1 where there is an event, and missing where one that could still happen is not known."""
+        ending = cohort[self._events[0]][rows]
+        for name in self._events[1:]:
+            ending = np.where(ending == 0, cohort[name][rows], ending)
+        return ending
+
     def _until_outcome(self, cohort: Cohort, rows: Ints, notes: list[str]) -> Ints:
-        name, person = self.options.event, cohort.person[rows]
-        with located("event"):
-            event = cohort.binary(name, rows)
-            mend = "End each person's rows at the event, or leave the later ones out with `where`."
-            cohort.refuse(
-                rows[after_first(event == 1, person)], f"follow-up goes on after the event '{name}'", mend
-            )
-        if (unknown := np.isnan(event)).any():
+        person, mend = (
+            cohort.person[rows],
+            "End each person's rows at the event, or leave the later ones out with `where`.",
+        )
+        for name in self._events:
+            later = after_first(cohort.binary(name, rows) == 1, person)
+            cohort.refuse(rows[later], f"follow-up goes on after the event '{name}'", mend)
+        if (unknown := np.isnan(self._ending(cohort, rows))).any():
+            name = "' or '".join(self._events)
             later = after_first(unknown, person)
             left = f", and {counted(later.sum(), 'later row')} of theirs not used" if later.any() else ""
             notes.append(
@@ -131,12 +158,13 @@ class Sampler:
             for k, _ in entries:
                 reached[k] = staying
                 staying = staying & ~leaves[k] if k in leaves else staying
-        event = cohort[self.options.event][rows]
+        event = self._ending(cohort, rows)
         used = np.flatnonzero(staying if cohort.layout.time is None else staying & ~np.isnan(event))
         return Sample(rows, reached, applies, staying, used, rows[used], event[used])
 
     def _incomplete(self, cohort: Cohort, sample: Sample) -> Flags:
-        wanted = [(tree, sample.used) for tree in self._needs]
+        modelled = np.arange(len(sample.followed)) if self._predicts else sample.used
+        wanted = [(tree, modelled) for tree in self._needs]
         for k, entry in enumerate(self.entries):
             wanted += [(tree, sample.fitted(k)) for tree in entry.needs]
             wanted += [] if entry.where is None else [(entry.where, sample.uncensored(k))]
@@ -154,38 +182,3 @@ class Sampler:
                 f"complete cases: {counted(missing.sum(), 'row')} of {people} left out, of {len(rows):,}."
             )
         return rows[~missing]
-
-
-class Weighting:
-    """The weights of a sample's outcome rows: all 1 where the analysis has none."""
-
-    def __init__(self, sampler: Sampler, cohort: Cohort) -> None:
-        self.sample = sample = sampler.sample(cohort)
-        self._truncate, self._weights = sampler.options.truncate, None
-        self._period = None if cohort.layout.time is None else cohort[cohort.layout.time][sample.rows]
-        if sampler.entries:
-            fitted = [sample.fitted(k) for k in range(len(sampler.entries))]
-            self._weights = Weights(sampler.entries, cohort, sample.followed, fitted, sample.staying)
-
-    @cached_property
-    def full(self) -> tuple[Floats, Floats]:
-        return self.compute(None)
-
-    def compute(self, counts: Floats | None) -> tuple[Floats, Floats]:
-        """The weights, and their censoring part."""
-        if self._weights is None:
-            return (np.ones(len(self.sample.used)),) * 2
-        total, censoring = self._weights.compute(counts, self._truncate)
-        return total[self.sample.used], censoring[self.sample.used]
-
-    def with_diagnostics(self, estimates: Estimates) -> Estimates:
-        if self._weights is None:
-            return estimates
-        return estimates.adding(weight_diagnostics(self.full[0], self._period, self._weights.nonpositive()))
-
-    def explain(self) -> Explanation:
-        if self._weights is None:
-            return Explanation(list(self.sample.notes), [])
-        notes, table = self._weights.explain()
-        warnings = weight_warnings(self.full[0], self._weights.nonpositive())
-        return Explanation([*self.sample.notes, *warnings, *notes], table)

@@ -8,24 +8,26 @@ together, the risk that this gives is the mean of 1 - S_i.
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import Annotated
 
 import numpy as np
-from pydantic import Field
 
 from cohortq.arrays import Flags, Floats, Ints
 from cohortq.data.cohort import Cohort
-from cohortq.data.periods import TIME, cut, period_layout, whole_periods
+from cohortq.data.periods import TIME, cut, period_layout, require_whole_histories, whole_periods
+from cohortq.engine.strategies import NATURAL, Limit, Strategies, compile_strategies
+from cohortq.engine.survival import share
 from cohortq.errors import EstimationError, InputError, located, shown
+from cohortq.generators.base import Estimand
 from cohortq.kernels.matrix import by_person, constant_within, group_starts, predictor
 from cohortq.kernels.risk import expected_events
 from cohortq.language.checker import condition
 from cohortq.language.formula import compile_formula
-from cohortq.language.tree import Expression, Name, names
+from cohortq.language.tree import Call, Expression, children, names
 from cohortq.methods.base import Estimates, Estimator, Explanation, Method
-from cohortq.methods.future import Future, carried_forward, check_rules, histories
-from cohortq.methods.sample import Sample, Sampler, SurvivalOptions, Weighting
-from cohortq.methods.strategies import NATURAL, Strategies, compile_strategies
+from cohortq.methods.future import Future, carried_forward, check_rules
+from cohortq.methods.sample import Sample, Sampler, SurvivalOptions
+from cohortq.methods.times import Times, reported_periods
+from cohortq.methods.weighting import Weighting
 from cohortq.models.design import Design
 from cohortq.models.regression import Fit, Regression
 from cohortq.models.tables import coefficient_table, fit_notes
@@ -38,7 +40,7 @@ _NO_RISK = 1e-9  # what perfect prediction leaves of a risk of 0
 class StandardizationOptions(SurvivalOptions):
     strategies: Strategies = {}
     reference: str = NATURAL
-    times: Annotated[list[float], Field(min_length=1)] | None = None
+    times: Times | None = None
 
 
 class Standardization(Method):
@@ -46,7 +48,7 @@ class Standardization(Method):
 
     def __init__(self, options: StandardizationOptions, cohort: Cohort, terms: Mapping[str, str]) -> None:
         super().__init__(options, cohort, terms)
-        self.options = options
+        self.options, self.estimand = options, Estimand((options.event,), options.reference)
         _ = cohort.intervals
         self.spells = cohort.layout.time is None
         self.periods = period_layout(cohort.layout)
@@ -58,37 +60,55 @@ class Standardization(Method):
             where = condition(options.where, scope)
         with located("model"):
             formula = compile_formula(options.model, scope, terms)
-            if not formula.terms and not formula.intercept:
-                raise InputError("this formula has no terms. Write 1 for an intercept alone.")
         trees = [factor.tree for factor in formula.factors]
-        self.strategies = compile_strategies(options.strategies, options.reference, scope)
+        compiled = compile_strategies(options.strategies, options.reference, scope, simulated=False)
+        self.strategies = {
+            name: {variable: rule for variable, rule in rules.items() if not isinstance(rule, Limit)}
+            for name, rules in compiled.items()
+        }
         modelled = {name for tree in trees for name in self.future.reads(tree)}
         for name, rules in self.strategies.items():
             with located(f"strategies.{name}"):
                 check_rules(rules, self.future, modelled)
         everything = [*trees, *(rule for rules in self.strategies.values() for rule in rules.values())]
         self.baseline = carried_forward(everything, self.future)
-        self.looks_back = any(histories(tree, self.periods) for tree in everything)
+        self.histories = [history for tree in everything for history in self.future.histories(tree)]
 
-        # Spells have no `t` until they are cut, so a `where` that needs periods waits until then.
-        by_period = (
-            self.spells and where is not None and (TIME in names(where) or histories(where, self.periods))
-        )
-        self.period_where = where if by_period else None
-        needs: list[Expression] = (
-            [Name(n) for tree in trees for n in names(tree) if n != TIME] if self.spells else trees
-        )
-        self.sampler = Sampler(options, cohort, terms, None if by_period else where, needs)
+        where, self.period_where = self._split(where)
+        needs = [part for tree in trees for part in (self._on_spells(tree) if self.spells else [tree])]
+        self.sampler = Sampler(options, [options.event], cohort, terms, where, needs, predicts=True)
         periods, rows, _, _ = self.person_periods(cohort, self.sampler.sample(cohort))
         with located("model"):
             self.design = Design(formula, periods, rows)
+
+    def _needs_periods(self, tree: Expression) -> bool:
+        return self.spells and (TIME in names(tree) or bool(self.periods.histories(tree)))
+
+    def _on_spells(self, tree: Expression) -> list[Expression]:
+        """The largest parts of an expression that have a value before the spells are cut."""
+        if not self._needs_periods(tree):
+            return [tree]
+        return [part for child in children(tree) for part in self._on_spells(child)]
+
+    def _split(self, where: Expression | None) -> tuple[Expression | None, Expression | None]:
+        """The part of a condition that selects spells, which the weights must obey too, and the rest."""
+        if where is None or not self._needs_periods(where):
+            return where, None
+        if isinstance(where, Call) and where.function == "and":
+            (a, c), (b, d) = map(self._split, where.arguments)
+            return (Call("and", (a, b)) if a and b else a or b), (Call("and", (c, d)) if c and d else c or d)
+        if self.options.weights and names(where) != [TIME]:
+            raise InputError(
+                f"where: with weights on spells, '{TIME}' needs a condition of its own, joined by 'and'."
+            )
+        return None, where
 
     def person_periods(self, cohort: Cohort, sample: Sample) -> tuple[Cohort, Ints, Ints, Floats]:
         """The rows that the hazard is fitted on, each one's position in the sample, and its outcome."""
         if not self.spells:
             return cohort, sample.rows, np.arange(len(sample.rows)), sample.event
-        if self.looks_back and np.isin(cohort.person, cohort.person[sample.rows]).sum() > len(sample.rows):
-            raise InputError("model: a history cannot see spells that are left out. Give one row per period.")
+        if self.histories:
+            require_whole_histories(cohort, sample.rows)
         periods, position, last = cut(cohort, self.periods, sample.rows)
         outcome = np.zeros(periods.size)
         outcome[last[sample.event != 0]] = sample.event[sample.event != 0]
@@ -128,7 +148,19 @@ class StandardizationEstimator(Estimator):
                 seen, wanted = cohort[variable][sample.rows], under[variable][future.rows]
                 if wanted.min() < seen.min() or wanted.max() > seen.max():
                     self._notes.append(f"strategy '{name}' sets '{variable}' outside the range of the data.")
-        self._times = self._reported_periods()
+        firsts = {
+            name
+            for call in method.histories
+            if call.function == "first"
+            for name in method.future.reads(call)
+        }
+        if future.has_history and (
+            kept := firsts & {name for rules in method.strategies.values() for name in rules}
+        ):
+            self._notes.append(
+                f"strategies act from entry, so first({min(kept)}) stays as it was for people with earlier rows."
+            )
+        self._times = reported_periods(options.times, self._start, self._periods)
         self._keys = self._result_keys()
         self.work = 60.0 * len(rows) + 20.0 * len(future.rows) * len(self._futures)
 
@@ -148,18 +180,6 @@ class StandardizationEstimator(Estimator):
             return sample.rows[self._position[first]], time[first]
         return rows[entry <= time.max()], entry[entry <= time.max()]
 
-    def _reported_periods(self) -> Ints:
-        if self._method.options.times is None:
-            return np.arange(self._periods)
-        periods = np.unique(self._method.options.times) - 1 - self._start
-        if len(bad := periods[(periods < 0) | (periods >= self._periods) | (periods % 1 != 0)]):
-            first, last = self._start + 1, self._start + self._periods
-            raise InputError(
-                f"times: {shown(bad[0] + first)} is not the end of a period. "
-                f"Choose whole numbers from {shown(first)} to {shown(last)}."
-            )
-        return periods.astype(np.int64)
-
     def _result_keys(self) -> tuple[Key, ...]:
         options = self._method.options
         compared = [name for name in self._futures if name != options.reference]
@@ -169,9 +189,25 @@ class StandardizationEstimator(Estimator):
         ends = (self._times + self._start + 1).tolist()
         return tuple(Key(quantity, name, options.event, "", end) for quantity, name in curves for end in ends)
 
+    def _fit(
+        self, count: Floats, weights: tuple[Floats, Floats] | None, near: tuple[Fit, Fit] | None
+    ) -> tuple[Fit, Fit]:
+        """The hazard model for the strategies, and that for the natural course.
+
+        Exposure weights cut the link between exposure and its causes, which the natural course must keep.
+        """
+        total, censoring = (
+            (count, count) if weights is None else (count * part[self._position] for part in weights)
+        )
+        if not total @ self._outcome:
+            raise EstimationError("there are no events.")
+        fit = self._regression.fit(total, near and near[0])
+        exposure = any(entry.exposure for entry in self._method.options.weights)
+        return fit, self._regression.fit(censoring, near and near[1]) if exposure else fit
+
     @cached_property
-    def _full(self) -> Fit:
-        return self._regression.fit(self._weighting.full[0][self._position])
+    def _full(self) -> tuple[Fit, Fit]:
+        return self._fit(np.ones(len(self._person)), self._weighting.full, None)
 
     def estimate(self, stream: Stream) -> Estimates:
         followed = self._weighting.full[1][self._position]
@@ -180,18 +216,16 @@ class StandardizationEstimator(Estimator):
         )
 
     def resample(self, counts: Floats, stream: Stream) -> Estimates:
-        weight = followed = counts[self._person]
-        if self._method.options.weights:
-            weight, followed = (weight * part[self._position] for part in self._weighting.compute(counts))
-        if not weight @ self._outcome:
-            raise EstimationError("there are no events.")
-        return self._curves(self._regression.fit(weight, near=self._full), counts[self._people], followed)
+        count = counts[self._person]
+        weights = self._weighting.compute(counts) if self._method.options.weights else None
+        followed = count if weights is None else count * weights[1][self._position]
+        return self._curves(self._fit(count, weights, self._full), counts[self._people], followed)
 
-    def _curves(self, fit: Fit, count: Floats, followed: Floats) -> Estimates:
-        beta = self._regression.uncentred(fit.beta)
+    def _curves(self, fits: tuple[Fit, Fit], count: Floats, followed: Floats) -> Estimates:
         risks, failure = {}, None
         for name, future in self._futures.items():
-            risk = _risk(*expected_events(future, beta, count, self._periods))
+            fit = fits[name == NATURAL]
+            risk = _risk(*expected_events(future, self._regression.uncentred(fit.beta), count, self._periods))
             if fit.separated:
                 risk[risk < _NO_RISK] = 0.0
             if (
@@ -216,19 +250,15 @@ class StandardizationEstimator(Estimator):
         """The periods from which a prediction would depend on the arbitrary value of an aliased coefficient."""
         future = self._futures[strategy]
         lengths = np.diff(future.starts)
-        size = future._replace(fixed=np.abs(future.fixed), varying=np.abs(future.varying))
-        broken = np.zeros(future.starts[-1], dtype=bool)
-        for j in np.flatnonzero(fit.maximum.aliased):
-            dependency = self._regression.uncentred(fit.maximum.dependencies[j])
-            broken |= np.abs(predictor(future, dependency)) > 1e-6 * predictor(size, np.abs(dependency)).max()
+        broken = np.abs(predictor(future, self._regression.alias_test(fit))) > 1
         rows = np.flatnonzero(broken & np.repeat(count > 0, lengths))
         to_end = np.repeat(future.starts[1:], lengths)[rows] - rows
         return np.arange(self._periods) >= self._periods - to_end.max(initial=0)
 
-    def explain(self) -> Explanation:
-        notes, table = self._weighting.explain()
+    def explain(self, stream: Stream) -> Explanation:
+        notes, table, _ = self._weighting.explain()
         terms, weight = self._method.design.terms, self._weighting.full[0][self._position]
-        notes += fit_notes("model", terms, self._full) + self._notes
+        notes += fit_notes("model", terms, self._full[0]) + self._notes
         if len(empty := np.flatnonzero(np.bincount(self._period, minlength=self._periods) == 0)):
             notes.append(
                 f"nobody is at risk in period {shown(empty[0] + self._start)}: observed_risk is flat there."
@@ -236,10 +266,9 @@ class StandardizationEstimator(Estimator):
         errors = not self._method.options.weights  # the model's own would be wrong under weights
         return Explanation(
             notes,
-            table + coefficient_table("model", terms, self._regression, self._full, weight, errors=errors),
+            table + coefficient_table("model", terms, self._regression, self._full[0], weight, errors=errors),
         )
 
 
 def _risk(events: np.ndarray, at_risk: np.ndarray) -> Floats:
-    hazard = np.divide(events, at_risk, out=np.zeros(len(events)), where=at_risk > 0)
-    return 1.0 - np.cumprod(1.0 - hazard)
+    return 1.0 - np.cumprod(1.0 - share(events, at_risk))

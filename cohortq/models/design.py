@@ -9,8 +9,9 @@ import numpy as np
 from cohortq.arrays import Floats, Ints
 from cohortq.data.cohort import Cohort
 from cohortq.errors import InputError
-from cohortq.language.factors import Factor, fix_basis
+from cohortq.language.factors import Factor, fix_basis, total
 from cohortq.language.formula import Formula
+from cohortq.language.tree import Call, Expression, Number
 
 INTERCEPT = "Intercept"
 _MAX_COLUMNS = 2000
@@ -21,6 +22,8 @@ class Design:
         self, formula: Formula, cohort: Cohort, rows: Ints, *, baseline_hazard: bool = False
     ) -> None:
         """With `baseline_hazard`, as in a Cox model, the intercept is implied and has no column."""
+        if not formula.terms and not formula.intercept:
+            raise InputError("this formula has no terms. Write 1 for an intercept alone.")
         self.formula = formula
         self.intercept = formula.intercept and not baseline_hazard
         self._bases = {
@@ -54,6 +57,16 @@ class Design:
                 out[j] = reduce(np.multiply, columns)
                 j += 1
         return out
+
+    def trees(self) -> list[Expression]:
+        """The columns of `matrix`, as expressions."""
+        parts = ([self._bases[f].trees(every) for f, every in coding] for coding in self._codings)
+        columns = [reduce(lambda a, b: Call("*", (a, b)), own) for part in parts for own in product(*part)]
+        return [Number(1), *columns] if self.intercept else columns
+
+    def unknown_levels(self) -> list[Expression]:
+        """For each category, the condition that it has none of the levels that were fixed."""
+        return [Call("not", (total(basis.trees(True)),)) for f, basis in self._bases.items() if f.categorical]
 
 
 def _values(factor: Factor, cohort: Cohort, rows: Ints) -> Floats:

@@ -9,7 +9,15 @@ import numpy as np
 from cohortq.arrays import Floats, Ints
 from cohortq.errors import EstimationError
 from cohortq.kernels import glm
-from cohortq.kernels.matrix import by_person, by_row, centre, distinct_rows, predictor, take_rows
+from cohortq.kernels.matrix import (
+    by_person,
+    by_row,
+    centre,
+    distinct_rows,
+    group_starts,
+    predictor,
+    take_rows,
+)
 from cohortq.kernels.newton import Maximum, maximise
 
 Family = Literal["logistic", "normal", "poisson", "multinomial"]
@@ -25,8 +33,10 @@ class Fit:
 
 
 class Regression:
-    def __init__(self, family: Family, x: Floats, y: Floats, person: Ints, *, intercept: bool) -> None:
-        """x is (columns, rows) and is overwritten. A multinomial y is 0, 1, ... with every level present."""
+    def __init__(
+        self, family: Family, x: Floats, y: Floats, person: Ints, *, intercept: bool, levels: int = 0
+    ) -> None:
+        """x is (columns, rows) and is overwritten. A multinomial y is 0, 1, ..., of at least `levels` levels."""
         self.family, self.intercept = family, intercept
         # Equal rows are fitted as one, with the sum of their weights.
         pattern, firsts = distinct_rows(x, y, len(y) // 4)
@@ -34,11 +44,11 @@ class Regression:
         if len(firsts):
             x, y = x.take(firsts, axis=1), y[firsts]
         self.y = y
-        self.levels = int(y.max()) + 1 if family == "multinomial" else 2
+        self.levels = max(levels, int(y.max()) + 1) if family == "multinomial" else 2
         self.means, spread = centre(x, 1 if intercept else len(x))
-        self._spread = np.tile(spread, self.levels - 1) if self.levels > 2 else spread
+        self.spread = np.tile(spread, self.levels - 1) if self.levels > 2 else spread
         repeated = (
-            self._pattern is None and family != "multinomial" and len(y) > 3 * (person[-1] - person[0] + 1)
+            self._pattern is None and family != "multinomial" and len(y) > 3 * (len(group_starts(person)) - 1)
         )
         self.matrix = by_person(x, person) if repeated else by_row(x)
 
@@ -71,7 +81,7 @@ class Regression:
         for start in (flat,) if near is None else (near.beta, flat):
             beta = start.copy()
             judged_at = flat if near is not None and near.separated else start
-            maximum = maximise(problem, judged_at, beta, self._spread, unit)
+            maximum = maximise(problem, judged_at, beta, self.spread, unit)
             if maximum.converged:
                 break
         else:
@@ -86,7 +96,7 @@ class Regression:
 
     def _flat_start(self, mean: float, total: float) -> Floats:
         """Every row gets the mean outcome, kept off 0 and 1."""
-        beta = np.zeros(len(self._spread))
+        beta = np.zeros(len(self.spread))
         if self.intercept and self.family == "normal":
             beta[0] = mean
         elif self.intercept and self.family != "multinomial":
@@ -99,6 +109,30 @@ class Regression:
         by_level = beta.reshape(-1, len(self.means)).copy()
         by_level[:, 0] -= by_level @ self.means
         return by_level.ravel()
+
+    def alias_test(self, fit: Fit) -> Floats:
+        """Coefficients that give more than 1 in size on a row whose prediction an aliased column would decide.
+
+        They are a mixture of the dependencies among the columns, which are all 0 on the rows fitted.
+        """
+        p = len(self.means)
+        test, size = np.zeros(p), np.abs(self.means) + self.spread[:p]
+        for j in np.flatnonzero(fit.maximum.aliased[:p]):
+            dependency = self.uncentred(fit.maximum.dependencies[j])[:p]
+            test += dependency * 1e6 * math.log(j + math.pi) / (np.abs(dependency) @ size or 1.0)
+        return test
+
+    def log_likelihood(self, fit: Fit, weights: Floats) -> float:
+        """At the maximum, where a normal model's variance is not corrected for the coefficients."""
+        if self.family in ("logistic", "multinomial"):
+            return float(weights @ np.log(self.observed_density(fit)))
+        weights, eta = self.merged(weights), predictor(self.matrix, fit.beta)
+        if self.family == "poisson":
+            from scipy.special import gammaln
+
+            return float(weights @ (self.y * eta - np.exp(eta) - gammaln(self.y + 1)))
+        variance = max(weights @ (self.y - eta) ** 2 / weights.sum(), 1e-300)
+        return float(-0.5 * weights.sum() * (math.log(2 * math.pi * variance) + 1))
 
     def observed_density(self, fit: Fit) -> Floats:
         """For each row, the probability or density of the value it has."""

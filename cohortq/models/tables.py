@@ -13,6 +13,7 @@ import numpy as np
 from cohortq.arrays import Floats
 from cohortq.kernels.newton import factor, solve
 from cohortq.models.regression import Fit, Regression
+from cohortq.models.truncated import TruncatedRegression
 from cohortq.results import Coefficient
 
 _BLOCK = 20_000
@@ -23,6 +24,11 @@ def coefficient_table(
 ) -> list[Coefficient]:
     """An aliased or infinite coefficient is left empty."""
     p = len(fit.beta)
+    if (
+        isinstance(regression, TruncatedRegression) or fit.sigma == 0
+    ):  # neither has a likelihood in statsmodels
+        found = zip(terms, regression.uncentred(fit.beta).tolist(), fit.maximum.aliased, strict=True)
+        return [Coefficient(name, term, None if aliased else value, None) for term, value, aliased in found]
     score, information = np.zeros(p), np.zeros((p, p))
     with warnings.catch_warnings(action="ignore"):  # about perfect prediction, which the notes report
         for x, y, w in _blocks(regression, regression.merged(weights)):

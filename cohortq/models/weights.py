@@ -9,9 +9,10 @@ from pydantic import AfterValidator, model_validator
 
 from cohortq.arrays import Flags, Floats, Ints
 from cohortq.data.cohort import Cohort
-from cohortq.data.strata import stratify, stratum_name
-from cohortq.errors import EstimationError, InputError, located, shown
+from cohortq.data.strata import members, stratify, stratum_name
+from cohortq.errors import EstimationError, InputError, located
 from cohortq.kernels.history import multiply_along
+from cohortq.kernels.matrix import constant_within, group_starts
 from cohortq.language.checker import condition
 from cohortq.language.formula import compile_formula
 from cohortq.language.scope import Scope
@@ -73,8 +74,6 @@ class WeightEntry:
             if source is not None:
                 with located(f"{place}.{key}"):
                     self.formulas[key] = formula = compile_formula(source, scope, terms)
-                    if not formula.terms and not formula.intercept:
-                        raise InputError("this formula has no terms. Write 1 for an intercept alone.")
                     if any(f.tree == Name(self.column) for f in formula.factors):
                         raise InputError(
                             f"'{self.column}' cannot predict itself. Remove it, or use its lag()."
@@ -98,6 +97,28 @@ class WeightEntry:
         if not self.censoring:
             with located(self.place):
                 self.family = self._family(np.unique(self.values(cohort, rows)), cohort.scope)
+        self.notes += self._doubts(cohort, rows)
+
+    def _doubts(self, cohort: Cohort, rows: Ints) -> Iterator[str]:
+        """Weights that do what was asked, on data of a shape for which that is seldom what was meant."""
+        values, starts = cohort[self.column][rows], group_starts(cohort.person[rows])
+        once = len(starts) > len(rows)
+        if self.censoring:
+            if once and cohort.layout.exit and len(np.unique(cohort.intervals[1][rows[values == 1]])) > 1:
+                yield (
+                    f"{self.place} leaves out all the follow-up of the censored, though they leave at different "
+                    "times. That biases a survival analysis: give one row per period."
+                )
+        elif not once and constant_within(values, starts) and not self._sees_its_past(cohort):
+            yield (
+                f"'{self.column}' never changes within a person, yet {self.place} weights it anew on every "
+                "row, which multiplies the weight by itself. Give it a `where` that holds on first rows alone."
+            )
+
+    def _sees_its_past(self, cohort: Cohort) -> bool:
+        return any(
+            self.column in cohort.layout.reads(factor.tree) for factor in self.formulas["model"].factors
+        )
 
     def values(self, cohort: Cohort, rows: Ints) -> Floats:
         values = cohort.known(Name(self.column), rows, self.column, "or set complete_cases = true")
@@ -150,17 +171,17 @@ class Weights:
             groups = [positions] if len(positions) else []
             if entry.options.by and groups:
                 group = stratify(self._cohort, entry.options.by, self._rows[positions])
-                groups = np.split(positions[group.argsort(kind="stable")], np.bincount(group).cumsum()[:-1])
+                groups = [positions[own] for own in members(group)]
             values = np.zeros(len(self._rows))
             values[positions] = entry.values(self._cohort, self._rows[positions])
         for key, design in entry.designs.items():
             with located(f"{entry.place}.{key}"):
                 x = design.matrix(self._cohort, self._rows[positions])
-            for members in groups:
-                y, family, levels = _coded(values[members], entry.family)
-                own = x if len(groups) == 1 else x.take(np.searchsorted(positions, members), axis=1)
-                regression = Regression(family, own, y, self._person[members], intercept=design.intercept)
-                yield _Model(entry, key, members, regression, levels)
+            for chosen in groups:
+                y, family, levels = _coded(values[chosen], entry.family)
+                own = x if len(groups) == 1 else x.take(np.searchsorted(positions, chosen), axis=1)
+                regression = Regression(family, own, y, self._person[chosen], intercept=design.intercept)
+                yield _Model(entry, key, chosen, regression, levels)
 
     def _fit(self, model: _Model, count: Floats | None) -> Fit:
         if model.full is None:
@@ -168,31 +189,37 @@ class Weights:
         return model.full if count is None else model.regression.fit(count, near=model.full)
 
     def compute(self, counts: Floats | None, truncate: list[float] | None) -> tuple[Floats, Floats]:
-        """The weights, and their censoring part, in the full data or in a resample of people."""
+        """The weights, in the full data or in a resample of people, and the unstabilised censoring weights.
+
+        The second restore the whole cohort. A numerator with covariates in it would undo that.
+        """
         count = None if counts is None else counts[self._person]
         total, censoring = self._staying.astype(float), self._staying.astype(float)
         with np.errstate(all="ignore"):
             for entry in self._entries:
-                factors = self._factors(entry, count)
-                multiply_along(factors, self._person)
-                factors = self._truncated(factors, count, entry.options.truncate)
-                total *= factors
+                densities = [self._density(entry, key, count) for key in entry.designs]
+                plain = 1 / densities[0]
+                total *= self._along(entry, plain * densities[1] if densities[1:] else plain.copy(), count)
                 if entry.censoring:
-                    censoring *= factors
+                    censoring *= self._along(entry, plain, count)
         if not np.isfinite(total).all():
             raise EstimationError("a weight is infinite. Simplify the weight models, or stabilise them.")
         return self._truncated(total, count, truncate), censoring
 
-    def _factors(self, entry: WeightEntry, count: Floats | None) -> Floats:
-        factors = np.ones(len(self._rows))
+    def _density(self, entry: WeightEntry, key: str, count: Floats | None) -> Floats:
+        density = np.ones(len(self._rows))
         for model in self._models:
-            own = None if count is None else count[model.positions]
-            if model.entry is entry and (own is None or own.any()):
-                density = model.regression.observed_density(self._fit(model, own))
-                factors[model.positions] *= 1 / density if model.key == "model" else density
+            if model.entry is entry and model.key == key:
+                own = None if count is None else count[model.positions]
+                if own is None or own.any():
+                    density[model.positions] = model.regression.observed_density(self._fit(model, own))
+        return density
+
+    def _along(self, entry: WeightEntry, factors: Floats, count: Floats | None) -> Floats:
         # A fit says nothing of people who were not drawn, and the censored have no weight to give.
         factors[~self._staying if count is None else ~self._staying | (count == 0)] = 1.0
-        return factors
+        multiply_along(factors, self._person)
+        return self._truncated(factors, count, entry.options.truncate)
 
     def _truncated(self, weights: Floats, count: Floats | None, quantiles: list[float] | None) -> Floats:
         if quantiles is None:
@@ -220,23 +247,19 @@ class Weights:
 
     def explain(self) -> tuple[list[str], list[Coefficient]]:
         notes = [note for entry in self._entries for note in entry.notes]
-        table = []
+        table, label = [], self._cohort.scope.label
         for model in self._models:
             entry, fit = model.entry, self._fit(model, None)
             name, terms = f"{entry.place}.{model.key}", entry.designs[model.key].terms
             if model.regression.family == "multinomial":
                 terms = [
-                    f"{self._level(entry, level)}: {term}" for level in model.observed[1:] for term in terms
+                    f"{label(entry.column, level)}: {term}" for level in model.observed[1:] for term in terms
                 ]
             notes += fit_notes(f"one fit or more of {name}" if entry.options.by else name, terms, fit)
             if entry.options.by:
                 name += f" ({stratum_name(self._cohort, entry.options.by, self._rows[model.positions[0]])})"
             table += coefficient_table(name, terms, model.regression, fit, np.ones(len(model.positions)))
         return list(dict.fromkeys(notes)), table
-
-    def _level(self, entry: WeightEntry, code: float) -> str:
-        scope = self._cohort.scope
-        return shown(code) if scope.columns[entry.column] is None else scope.vocabulary.labels[int(code)]
 
 
 def _coded(values: Floats, family: Family) -> tuple[Floats, Family, Floats]:

@@ -1,6 +1,5 @@
 """Reading a spec: the file, then overrides, then `like`."""
 
-import copy
 import os
 import tomllib
 from collections.abc import Mapping
@@ -25,18 +24,35 @@ class Loaded:
 def load_spec(source: SpecSource, overrides: Mapping[str, Any] | None = None) -> Loaded:
     origin, folder = "spec", Path()
     if isinstance(source, Mapping):
-        document = copy.deepcopy(dict(source))
+        document = _plain(source)
+    elif not isinstance(source, str | os.PathLike):
+        raise InputError(
+            f"a spec must be a path or a dict, not a {type(source).__name__}. Check the arguments' order."
+        )
     else:
         path = Path(source)
         origin, folder = str(path), path.parent
         with located(origin):
             document = {"name": path.stem if not path.stem.isdigit() else f"study-{path.stem}", **_read(path)}
     with located(origin):
+        if not isinstance(overrides, Mapping | None):
+            raise InputError('overrides must be a dict, such as {"bootstrap.replicates": 200}.')
         for key, value in (overrides or {}).items():
-            _set(document, key, value)
+            _set(document, key, _plain(value))
         spec = validated(Spec, document)
         analyses = {name: _resolve(name, spec.analyses, ()) for name in spec.analyses}
         return Loaded(spec.model_copy(update={"analyses": analyses}), origin, folder)
+
+
+def _plain(value: Any) -> Any:
+    """A copy in TOML's own types: a caller may pass tuples, paths or NumPy's numbers."""
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | range):
+        return [_plain(item) for item in value]
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    return value.tolist() if hasattr(value, "tolist") else value
 
 
 def _read(path: Path) -> dict[str, Any]:
@@ -87,4 +103,41 @@ def _resolve(name: str, analyses: Mapping[str, dict[str, Any]], within: tuple[st
         raise InputError(
             f"analyses.{name}.like: this goes in a circle ({circle}). Write one of them out in full."
         )
-    return {**_resolve(parent, analyses, (*within, name)), **own}
+    inherited = _resolve(parent, analyses, (*within, name))
+    for key in own.keys() & inherited.keys():
+        if key == "terms" and isinstance(own[key], dict) and isinstance(inherited[key], dict):
+            own[key] = {**inherited[key], **own[key]}
+        elif key in ("variables", "outcomes") and _named(own[key]) and _named(inherited[key]):
+            with located(f"analyses.{name}.{key}"):
+                own[key] = _amend(inherited[key], own[key])
+    return {**inherited, **own}
+
+
+def _named(entries: Any) -> bool:
+    return (
+        bool(entries)
+        and isinstance(entries, list)
+        and all(isinstance(e, dict) and isinstance(e.get("name"), str) for e in entries)
+    )
+
+
+def _amend(inherited: list[dict[str, Any]], changes: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """An entry replaces the one of its name. A new one goes before the next entry named, or last."""
+    entries, waiting = {entry["name"]: [entry] for entry in inherited}, list[dict[str, Any]]()
+    for change in changes:
+        name, marker = change["name"], change.keys() <= {"name", "drop"}
+        if name in entries:
+            kept = [] if marker and change.get("drop") is True else entries[name][-1:] if marker else [change]
+            entries[name], waiting = [*waiting, *kept], []
+        elif marker:
+            raise InputError(f"there is no '{name}' to keep or drop. {suggest(name, entries)}")
+        else:
+            waiting.append(change)
+    given = list(dict.fromkeys(change["name"] for change in changes if change["name"] in entries))
+    if len(given) < len(entries) and given != [name for name in entries if name in given]:
+        raise InputError(
+            "these are not in the order that they are inherited in. To change the order, name them all."
+        )
+    return [
+        entry for name in (given if len(given) == len(entries) else entries) for entry in entries[name]
+    ] + waiting

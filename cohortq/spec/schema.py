@@ -25,7 +25,11 @@ class Section(BaseModel):
         known = [field.alias or name for name, field in cls.model_fields.items()]
         for key in given if isinstance(given, dict) else ():
             if key not in known:
-                raise ValueError(f"unknown key '{key}'. {suggest(str(key), known)}")
+                homes = [
+                    name for name, inner in _TABLES.items() if name in known and key in inner.model_fields
+                ]
+                advice = f"It belongs in [{'] or ['.join(homes)}]." if homes else suggest(str(key), known)
+                raise ValueError(f"unknown key '{key}'. {advice}")
         return given
 
 
@@ -77,12 +81,33 @@ class Simulation(Section):
     truth_n: int = Field(default=1_000_000, ge=1000)
     scenarios: dict[Label, dict[str, Any]] = {}
     grid: dict[str, Annotated[list[Any], Field(min_length=1)]] = {}
+    # The generator that takes these keys checks them.
+    periods: Any = None
+    time: Any = None
+    start: Any = None
+    at_risk: Any = None
+    while_: Any = Field(default=None, alias="while")
+    baseline: Any = None
+    variables: Any = None
+    censoring: Any = None
+    outcomes: Any = None
+    strategies: Any = None
+    truths: Any = None
+
+    def optional(self) -> dict[str, Any]:
+        """Those of the keys for some generators only that are given."""
+        common = {"generator", "replicates", "parameters", "truth_n", "scenarios", "grid"}
+        return {
+            key: value
+            for key, value in self.model_dump(by_alias=True, exclude=common).items()
+            if value is not None
+        }
 
 
 class Bootstrap(Section):
     replicates: int = Field(default=0, ge=0, le=100_000_000)
     interval: Literal["percentile", "normal"] = "percentile"
-    level: float = Field(default=0.95, gt=0, lt=1)
+    level: float = Field(default=0.95, ge=0.5, lt=1)
     strata: Columns = []
 
     @model_validator(mode="after")
@@ -113,6 +138,7 @@ class Spec(Section):
         return self
 
 
+_TABLES: dict[str, type[Section]] = {"data": Data, "bootstrap": Bootstrap, "simulation": Simulation}
 AnySection = TypeVar("AnySection", bound=Section)
 
 
@@ -125,7 +151,7 @@ def validated(section: type[AnySection], given: Any, place: str = "") -> AnySect
     for part in error["loc"]:
         if isinstance(part, int):
             place += f"[{part + 1}]"
-        elif part != "[key]":
+        elif part not in ("[key]", "float", "bool"):  # pydantic's own marks
             place += f".{part}" if place else part
     if error["type"] == "missing":
         problem = "this key is missing. Add it."
@@ -139,4 +165,6 @@ def validated(section: type[AnySection], given: Any, place: str = "") -> AnySect
             .replace("a string", "text")
         )
         problem = f"must{wanted}, not {repr(error['input'])[:80]}."
+        if place.endswith("weights"):
+            problem += ' Write [{ exposure = "a", model = "age + sex" }].'
     raise InputError(f"{place}: {problem}" if place else problem)

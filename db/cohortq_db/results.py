@@ -1,6 +1,6 @@
 """Storing and reading what a study found."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 from sqlalchemy import Connection, insert, select
@@ -34,7 +34,8 @@ def insert_summary(connection: Connection, study: int, summary: "Summary") -> No
 def _rows(
     database: Database, table: Any, columns: tuple[str, ...], study: int, wanted: Mapping[str, Any]
 ) -> list[dict[str, Any]]:
-    query = select(*(getattr(table, name) for name in columns)).filter_by(study_id=study, **wanted)
+    query = select(*(getattr(table, name) for name in columns)).filter_by(study_id=study)
+    query = query.where(*(getattr(table, key).in_(values) for key, values in wanted.items()))
     with database.read() as connection:
         return [dict(row) for row in connection.execute(query.order_by(table.position)).mappings()]
 
@@ -58,15 +59,20 @@ def key_values(database: Database, study: int, key: str) -> list[Any]:
         return list(connection.scalars(select(getattr(ResultRow, key)).filter_by(study_id=study).distinct()))
 
 
-def batches(database: Database, study: int, scenario: str | None, *, reference: bool) -> Iterator["Batch"]:
+def batches(
+    database: Database,
+    study: int,
+    scenarios: Collection[str] | None,
+    kinds: Collection[str] = ("reference", "replicates"),
+) -> Iterator["Batch"]:
     """In order of replicate, scenario by scenario. Read a few at a time: on SQLite a reader holds up writers."""
     from cohortq.batch import Batch
 
     done = select(Chunk.id).where(Chunk.study_id == study, Chunk.state == "done").order_by(Chunk.id)
-    done = done.where(Chunk.kind.in_(("reference", "replicates") if reference else ("replicates",)))
+    done = done.where(Chunk.kind.in_(kinds))
     with database.read() as connection:
         chunks = list(
-            connection.scalars(done if scenario is None else done.where(Chunk.scenario == scenario))
+            connection.scalars(done if scenarios is None else done.where(Chunk.scenario.in_(scenarios)))
         )
     outputs = select(ChunkOutput.header, ChunkOutput.numbers).order_by(ChunkOutput.chunk_id)
     for start in range(0, len(chunks), _OUTPUTS_A_READ):

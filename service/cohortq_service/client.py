@@ -126,8 +126,8 @@ class Client:
         rows = failures(self._service.database, self._service.find(study).id)
         return pd.DataFrame(rows, columns=["scenario", "analysis", "reason", "replicates"])
 
-    def results(self, study: int | str, *, replicates: bool = False, **keys: str | float) -> pd.DataFrame:
-        """The result table, or each replicate's. `keys` filters it: results(1, quantity="risk", time=120).
+    def results(self, study: int | str, *, replicates: bool = False, **keys: Any) -> pd.DataFrame:
+        """The result table, or each replicate's. `keys` filters it: results(1, quantity="risk", time=[60, 120]).
 
         The study's notes, and any analysis that failed, are issued as CohortqWarning.
         """
@@ -136,9 +136,13 @@ class Client:
             self._service.replicates(progress, keys) if replicates else self._service.results(progress, keys)
         )
 
-    def coefficients(self, study: int | str, **keys: str) -> pd.DataFrame:
+    def coefficients(self, study: int | str, **keys: Any) -> pd.DataFrame:
         """The coefficients of every model fitted to the full data, filtered by `analysis` or `term`."""
         return self._service.coefficients(self._service.summarised(study), keys)
+
+    def simulated(self, study: int | str, **keys: Any) -> pd.DataFrame:
+        """A sample of the g-formula's simulated person-periods, filtered by `analysis` or `strategy`."""
+        return self._service.simulated(self._service.summarised(study), keys)
 
     def _noted(self, study: int | str) -> Progress:
         from cohortq_db.results import notes

@@ -20,6 +20,9 @@ def headline(frame: pd.DataFrame, filtered: set[str]) -> pd.DataFrame:
     present = set(frame["quantity"])
     logs = {name for name in present if name.startswith("log_") and name.removeprefix("log_") in present}
     hidden = {name for name in present if name in QUANTITIES and QUANTITIES[name].diagnostic}
+    if "prevented_per_1000" in present:  # a g-formula has many rows: keep the risks and differences, overall
+        frame = frame[(frame["term"] == "") | ~frame["quantity"].str.contains("risk")]
+        hidden |= {"prevented_per_1000", "risk_ratio"}
     if "truth" not in frame:
         return frame[~frame["quantity"].isin(hidden | logs)]
     # A simulation is scored on the log scale, and on what has a truth.

@@ -4,12 +4,15 @@ import csv
 import json
 import math
 import os
+import re
 import tempfile
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, TextIO
 
 import pandas as pd
+import pyarrow.parquet
 
 from cohortq.errors import InputError
 
@@ -20,8 +23,8 @@ def _records(frame: pd.DataFrame) -> Iterator[list[Any]]:
     """Missing values are None, and whole times are integers."""
     time = frame.columns.get_loc("time") if "time" in frame else None
     for row in frame.itertuples(index=False, name=None):
-        cells = [None if cell != cell else cell for cell in row]
-        if time is not None and cells[time] is not None and cells[time].is_integer():
+        cells = [None if cell is pd.NA or cell != cell else cell for cell in row]
+        if time is not None and cells[time] is not None and cells[time] % 1 == 0:
             cells[time] = int(cells[time])
         yield cells
 
@@ -72,11 +75,26 @@ def _write_excel(frame: pd.DataFrame, path: Path) -> None:
     book.save(path)
 
 
+def _first_column(path: Path) -> str | None:
+    """A slip must not overwrite the study's data."""
+    with suppress(Exception):  # whatever cannot be read is not ours
+        if path.suffix.lower() == ".xlsx":
+            return str(pd.read_excel(path, nrows=0).columns[0])
+        if path.suffix.lower() == ".parquet":
+            return str(pyarrow.parquet.read_schema(path).names[0])
+        with path.open(encoding="utf-8") as file:
+            start = file.read(100)
+        return "analysis" if start.split() == ["[", "]"] else re.findall(r"\w+", start)[0]
+    return None
+
+
 def write_file(frame: pd.DataFrame, path: Path) -> None:
     """The format follows the name. An earlier file is replaced only once the new one is whole."""
     kind = path.suffix.lower()
     if kind not in (".csv", ".json", ".parquet", ".xlsx"):
         raise InputError(f"{path}: end the name in .csv, .json, .parquet or .xlsx.")
+    if path.is_file() and path.stat().st_size and _first_column(path) not in ("scenario", "analysis"):
+        raise InputError(f"{path} exists, and is not a table of results. Choose another name, or remove it.")
     try:
         with tempfile.TemporaryDirectory(dir=path.parent) as folder:
             draft = Path(folder, path.name)

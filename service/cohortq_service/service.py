@@ -1,7 +1,7 @@
 """What can be done with studies. The command line and the Python client are two faces of this."""
 
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from functools import cached_property
@@ -125,55 +125,74 @@ class Service:
         progress = self.find(study)
         if not progress.summarised:
             raise_if_failed(progress)
+            stalled = self.status(progress.id).stalled
+            advice = (
+                f"It waits, because {stalled}"
+                if stalled
+                else f"Wait for it with `cohortq watch {progress.id}`."
+            )
             raise InputError(
-                f"study {progress.id} is still {progress.state} ({progress.chunks_done} of {progress.chunks} chunks "
-                f"done). Wait for it with `cohortq watch {progress.id}`."
+                f"study {progress.id} is unfinished ({progress.chunks_done} of {progress.chunks} chunks done). {advice}"
             )
         return progress
 
-    def results(self, study: Progress, wanted: Mapping[str, Any]) -> "pd.DataFrame":
+    def results(self, study: Progress, filters: Mapping[str, Any]) -> "pd.DataFrame":
         from cohortq.frames import result_frame
 
-        self._check_filters(study, wanted)
-        simulation = study.kind == "simulation"
+        simulation, wanted = study.kind == "simulation", self._checked(study, filters, KEYS)
         return result_frame(results.result_rows(self.database, study.id, simulation, wanted), simulation)
 
-    def replicates(self, study: Progress, wanted: Mapping[str, Any]) -> "pd.DataFrame":
+    def replicates(self, study: Progress, filters: Mapping[str, Any]) -> "pd.DataFrame":
         from cohortq.frames import replicate_frame
 
-        self._check_filters(study, wanted)
+        if not study.replicates:
+            raise InputError(
+                f"study {study.id} has no replicates. Set bootstrap.replicates, and run it again."
+            )
+        wanted = self._checked(study, filters, KEYS)
         return replicate_frame(
-            results.batches(self.database, study.id, wanted.get("scenario"), reference=False), wanted
+            results.batches(self.database, study.id, wanted.get("scenario"), ["replicates"]), wanted
         )
 
-    def coefficients(self, study: Progress, wanted: Mapping[str, Any]) -> "pd.DataFrame":
+    def simulated(self, study: Progress, filters: Mapping[str, Any]) -> "pd.DataFrame":
+        from cohortq.frames import simulated_frame
+
+        wanted = self._checked(study, filters, ("analysis", "strategy"))
+        return simulated_frame(results.batches(self.database, study.id, None, ["reference"]), wanted)
+
+    def coefficients(self, study: Progress, filters: Mapping[str, Any]) -> "pd.DataFrame":
         import pandas as pd
 
-        if extra := wanted.keys() - {"analysis", "term"}:
-            raise InputError(f"coefficients have no '{min(extra)}'. Filter them by analysis or term.")
-        self._check_filters(study, {key: value for key, value in wanted.items() if key == "analysis"})
-        frame = pd.DataFrame(
-            results.coefficient_rows(self.database, study.id, wanted), columns=results.COEFFICIENT_COLUMNS
+        rows = results.coefficient_rows(self.database, study.id, {})
+        wanted = self._checked(study, filters, ("analysis", "term"), {"term": [row["term"] for row in rows]})
+        rows = [row for row in rows if all(row[key] in values for key, values in wanted.items())]
+        return pd.DataFrame(rows, columns=results.COEFFICIENT_COLUMNS).astype(
+            {"estimate": float, "se": float}
         )
-        return frame.astype({"estimate": float, "se": float})
 
-    def _check_filters(self, study: Progress, wanted: Mapping[str, Any]) -> None:
-        """A misspelt filter must not pass for an empty result."""
-        for key, value in wanted.items():
-            if key not in KEYS:
-                raise InputError(f"results have no key '{key}'. {suggest(key, KEYS)}")
-            known = [
-                found for found in results.key_values(self.database, study.id, key) if found not in (None, "")
-            ]
-            if value not in (*known, "") or (key == "time" and value == ""):
-                ends = (
-                    f"Its times run from {shown(min(known))} to {shown(max(known))}."
-                    if key == "time" and known
-                    else ""
-                )
-                raise InputError(
-                    f"study {study.id} has no {key} '{value}'. {ends or suggest(str(value), sorted(known))}"
-                )
+    def _checked(
+        self,
+        study: Progress,
+        filters: Mapping[str, Any],
+        keys: Sequence[str],
+        known: Mapping[str, list[Any]] | None = None,
+    ) -> dict[str, list[Any]]:
+        """Each filter as a list of values. A misspelt one must not pass for an empty result."""
+        wanted = {
+            key: list(value) if isinstance(value, list | tuple | set) else [value]
+            for key, value in filters.items()
+        }
+        for key, values in wanted.items():
+            if key not in keys:
+                raise InputError(f"this table cannot be filtered by '{key}'. {suggest(key, keys)}")
+            found = (known or {}).get(key) or results.key_values(self.database, study.id, key)
+            choices = sorted({value for value in found if value not in (None, "")})
+            for value in (value for value in values if value is None or value not in found):
+                hint = suggest(str(value), map(str, choices))
+                if key == "time" and choices:
+                    hint = f"Its times are numbers from {shown(choices[0])} to {shown(choices[-1])}."
+                raise InputError(f"study {study.id} has no {key} {value!r}. {hint}")
+        return wanted
 
 
 def raise_if_failed(progress: Progress) -> None:

@@ -7,7 +7,7 @@ import pytest
 from cohortq import InputError
 from cohortq.data.files import read_file
 from cohortq.data.table import Table
-from support.studies import PERIODS, SPELLS, analyse, people, workers
+from support.studies import PERIODS, SPELLS, analyse, noted, people, spec, workers
 
 CLEAN = "id,dose,job,ill\n1,0.1,none,1\n2,,None,0\n3,1e3,,1\n"
 
@@ -137,6 +137,7 @@ def changed(frame, row, **values):
         ),
         (people(), {**SPELLS, "where": "z > 99"}, "holds on no row"),
         (people().assign(event=0), SPELLS, "there are no events"),
+        (people(), {"id": "id", "time": "time"}, "nobody has a second row.*name it as `exit`"),
         (people(), {"id": "id"}, "needs follow-up time"),
         (people(), {**SPELLS, "id": "ID"}, "data.id: there is no column 'ID' in the data. Did you mean 'id'"),
         (people(), {**SPELLS, "exit": "group"}, "data.exit: column 'group' must hold numbers"),
@@ -147,3 +148,16 @@ def changed(frame, row, **values):
 def test_bad_data(frame, shape, message):
     with pytest.raises(InputError, match=message):
         analyse(frame, shape, model="a")
+
+
+@pytest.mark.parametrize(
+    ("group", "note"),
+    [
+        (lambda f: f.group.mask(f.id % 9 == 0, "TOP"), "both 'TOP' and 'top'"),
+        (lambda f: pd.Categorical(f.group, ["top", "mid", "low"]), "Write C(group, ref='top')"),
+        (lambda f: pd.Categorical(f.id % 3), "Write C(group, ref=0)"),
+    ],
+)
+def test_levels_that_may_not_be_what_was_meant_are_noted(group, note):
+    assert note in noted(people().assign(group=group), spec(SPELLS, model="group"))[1]
+    assert not noted(people().assign(group=group), spec(SPELLS, model="a"))[1]

@@ -25,6 +25,12 @@ TEXT = '[data]\nexit = "time"\n[analyses.first]\nmethod = "cox"\nmodel = """a +\
         ({"bootstrap.replicates": "many"}, "bootstrap.replicates: must be a whole number, not 'many'"),
         ({"bootstrap.level": 95}, "bootstrap.level: must be less than 1, not 95"),
         ({"bootstrap": 100}, "bootstrap: must be a table, not 100"),
+        ({"replicates": 5}, r"It belongs in \[bootstrap\] or"),
+        ({"analyses.it.model": "factor(group)"}, r"Write C\(x\)"),
+        ({"analyses.it.where": "group == top"}, "put it in quotes"),
+        ({"analyses.it.event": "event == 1"}, r"name it in \[data.derive\]"),
+        ({"bootstrap.level": 0.05}, "greater than or equal to 0.5"),
+        (["seed=2"], "overrides must be a dict"),
         ({"data.time": "t"}, "not both"),
         ({"data.derive.z": "1"}, "already have a column 'z'"),
         ({"name": "2024"}, "digits alone"),
@@ -72,3 +78,24 @@ def test_a_study_is_identified_by_its_spec_and_the_content_of_its_data(tmp_path)
     assert first == prepare_study(spec(SPELLS, model="a"), data=people()).fingerprint
     assert first != fingerprint(people(), "a.csv", seed=1)
     assert first != fingerprint(people(seed=1), "a.csv")
+
+
+@pytest.mark.parametrize(
+    ("changes", "names"),
+    [
+        ([{"name": "b", "model": "new"}], "a B c"),
+        ([{"name": "x", "model": "new"}], "a b c X"),
+        ([{"name": "x", "model": "new"}, {"name": "b"}], "a X b c"),
+        ([{"name": "a", "drop": True}], "b c"),
+        ([{"name": "c"}, {"name": "b"}, {"name": "a"}], "c b a"),
+    ],
+)
+def test_like_amends_variables_by_name(changes, names):
+    analyses = {
+        "old": {"variables": [{"name": name, "model": "old"} for name in "abc"]},
+        "new": {"like": "old", "variables": changes},
+    }
+    found = load_spec({"analyses": analyses}).spec.analyses["new"]["variables"]
+    assert [
+        entry["name"].upper() if entry["model"] == "new" else entry["name"] for entry in found
+    ] == names.split()

@@ -12,6 +12,7 @@ import pytest
 
 import cohortq
 from cohortq_service import Client, StudyFailed
+from cohortq_service.export import write_file
 from support.servers import eventually, free_port, gone
 from support.studies import SIMULATION, SPELLS, noted, people, spec
 
@@ -68,6 +69,16 @@ def test_reading_a_finished_study(shell, study):
     assert "Did you mean 'risk'" in shell.error("results", 1, "--quantity", "rsk")
     assert "from 1 to 12" in shell.error("results", 1, "--time", 99)
     assert "Did you mean 'cohort'" in shell.error("status", "cohrot")
+    assert (
+        len(
+            shell("results", 1, "--quantity=risk", "--time=5", "--time=6", "--format=csv").stdout.splitlines()
+        )
+        == 5
+    )
+    assert "is not a table of results" in shell.error("results", 1, "--output", "people.csv")
+    for name in ("out.csv", "out.json", "out.xlsx", "out.parquet") * 2:
+        with Client() as client:
+            write_file(client.results(1), shell.folder / name)
     assert ".parquet" in shell.error("results", 1, "--output", "out.txt")
 
 
@@ -76,7 +87,7 @@ def test_a_name_means_the_study_submitted_last(study):
         assert [client.submit(study, overrides={"seed": seed}) for seed in (1, 2, 1)] == [1, 2, 1]
         status = client.status("cohort").iloc[0]
         assert (status.id, status.state) == (1, "queued") and "no worker is alive" in status.stalled
-        with pytest.raises(cohortq.InputError, match="still queued"):
+        with pytest.raises(cohortq.InputError, match=r"unfinished.*no worker is alive"):
             client.results(1)
         with pytest.raises(TimeoutError, match="no worker is alive"):
             client.wait(1, timeout=0)

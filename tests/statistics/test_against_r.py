@@ -92,7 +92,7 @@ def test_weighted_standardization():
 
 
 def test_coefficient_table():
-    table = estimator(PEOPLE, SPELLS, model="a * t + z + group", **STANDARDIZED).explain().coefficients
+    table = estimator(PEOPLE, SPELLS, model="a * t + z + group", **STANDARDIZED).explain(None).coefficients
     assert [row.term for row in table] == ["Intercept", "a", "t", "z", "group[mid]", "group[top]", "a:t"]
     assert_allclose([row.estimate for row in table], expected("hazard_model"), rtol=1e-8)
     assert_allclose([row.se for row in table], expected("hazard_model", "se"), rtol=1e-6)

@@ -164,3 +164,12 @@ def test_histories_see_the_rows_that_a_condition_leaves_out(place):
     )
     results = analyse(frame, shape, model="cum(a)", **options)
     assert_allclose(results.estimate, analyse(kept, PERIODS, model="total").estimate, rtol=1e-12)
+
+
+def test_an_outlier_with_no_risk_is_no_infinite_coefficient():
+    frame = people()
+    outlier = frame.index[frame.event == 0][0]
+    results = analyse(frame.assign(z=frame.z.mask(frame.index == outlier, -9999)), SPELLS, model="z")
+    assert_allclose(
+        results.estimate, analyse(frame.drop(index=outlier), SPELLS, model="z").estimate, rtol=1e-8
+    )

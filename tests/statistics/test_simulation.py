@@ -86,7 +86,9 @@ def limit_of_the_cox_fit(alpha, randomized):
 @pytest.mark.parametrize("truth", ["weighted", "randomized"])
 @pytest.mark.parametrize("alpha", [1, 2, 9])
 def test_truths_agree_with_their_exact_limit(alpha, truth):
-    value, mcse = generator(alpha=alpha, truth=truth).truths(2_000_000, np.random.default_rng(1))[LOG_HR]
+    value, mcse = generator(alpha=alpha, truth=truth).truths(2_000_000, np.random.default_rng(1), None)[
+        LOG_HR
+    ]
     assert abs(value - limit_of_the_cox_fit(alpha, truth == "randomized")) < 3.5 * mcse < 0.01
 
 

@@ -146,3 +146,54 @@ def test_a_time_varying_covariate_is_refused():
     with pytest.raises(InputError, match="'sick' changes within a person"):
         standardize(workers(), PERIODS, {}, model="sick + t")
     assert len(standardize(workers(), PERIODS, {}, model="first(sick) + t")) == 16
+
+
+def test_the_natural_course_keeps_the_confounding_that_exposure_weights_remove():
+    weights = [{"exposure": "a", "model": "z"}]
+    results = standardize(people(), model="a + C(t)", weights=weights)
+    plain = standardize(people(), model="a + C(t)")
+    assert_allclose(
+        pick(results, "risk", strategy="natural"), pick(plain, "risk", strategy="natural"), rtol=1e-9
+    )
+    assert abs(pick(results, "risk", strategy="never") - pick(plain, "risk", strategy="never")).max() > 0.02
+
+
+def test_the_observed_risk_is_not_stabilised():
+    entry = {"censoring": "lost", "model": "z + sick"}
+    plain, stable = (
+        standardize(workers(), PERIODS, {}, model="z + t", weights=[e])
+        for e in (entry, {**entry, "numerator": "z"})
+    )
+    assert_allclose(pick(stable, "observed_risk"), pick(plain, "observed_risk"), rtol=1e-12)
+
+
+def test_weights_obey_a_condition_that_also_mentions_the_period():
+    options = {"model": "a + t", "weights": [{"exposure": "a", "model": "z"}]}
+    results = standardize(people(), where="t < 99 and group == 'low'", **options)
+    assert results.equals(standardize(people(), where="group == 'low'", **options))
+    with pytest.raises(InputError, match="a condition of its own"):
+        standardize(people(), where="t < 99 or group == 'low'", **options)
+
+
+def test_a_derived_history_cannot_lose_the_spells_before_entry():
+    frame = pd.concat([people().assign(entry=-1, time=0, event=0), people().assign(entry=0, a=0)])
+    shape = {**SPELLS, "entry": "entry", "at_risk": "entry == 0", "derive": {"once": "ever(a)"}}
+    with pytest.raises(InputError, match="cannot see spells that are left out"):
+        standardize(frame, shape, {}, model="once + t")
+
+
+def test_a_level_that_a_resample_lacks_spares_the_strategies_that_avoid_it():
+    frame = people().assign(group=lambda f: f.group.mask(f.id == 1, "rare"), top=1)
+    source = spec(
+        SPELLS, method="standardization", model="group + t", strategies={"top": {"group": "top"}}, times=[5]
+    )
+    assert not noted(frame, source, **{"bootstrap.replicates": 40})[0].failed.any()
+
+
+def test_complete_cases_cover_everybody_who_is_averaged_over():
+    frame = people().assign(z=lambda f: f.z.mask(f.id < 30), event=lambda f: f.event.mask(f.id < 10))
+    assert standardize(frame, model="a + z", complete_cases=True).equals(
+        standardize(frame.dropna(), model="a + z")
+    )
+    filled = {"model": "a + isna(z) + t:where(isna(z), 0, z)"}
+    assert standardize(frame, complete_cases=True, **filled).equals(standardize(frame, **filled))

@@ -97,3 +97,14 @@ def test_the_type_of_an_exposure_is_never_guessed_in_silence():
 def test_mistakes(entry, message):
     with pytest.raises(InputError, match=message):
         analyse(people(), SPELLS, model="a", weights=[entry])
+
+
+def test_weights_that_do_not_suit_the_shape_of_the_data_are_noted():
+    fixed, entry = workers().assign(a=lambda f: f.id % 2), {"exposure": "a", "model": "z"}
+    assert "multiplies the weight by itself" in noted(fixed, spec(PERIODS, model="a", weights=[entry]))[1]
+    assert not noted(fixed, spec(PERIODS, model="a", weights=[{**entry, "where": "t == first(t)"}]))[1]
+    lost = people().assign(lost=lambda f: 1 - f.event)
+    assert (
+        "leave at different times"
+        in noted(lost, spec(SPELLS, model="a", weights=[{"censoring": "lost", "model": "z"}]))[1]
+    )

@@ -8,7 +8,8 @@ from contextlib import contextmanager, suppress
 from functools import lru_cache
 
 from cohortq.errors import CohortqError, ServiceError
-from cohortq.plan import Plan, compile_plan
+from cohortq.plans import compile_plan
+from cohortq.plans.base import Plan
 from cohortq.spec.schema import Spec
 from cohortq.summary import summarise
 from cohortq_db.datasets import load_dataset
@@ -56,7 +57,7 @@ class Runner:
         began = time.perf_counter()
         if claim.kind == "summary":
             spec, _ = self._spec(claim.study)
-            summary = summarise(spec, lambda name: batches(self._database, claim.study, name, reference=True))
+            summary = summarise(spec, lambda name: batches(self._database, claim.study, [name]))
             return self._ledger.conclude(claim, summary, time.perf_counter() - began)
         batch = self._plan(claim.study).run(claim.scenario, claim.start, claim.size)
         return self._ledger.complete(claim, batch, time.perf_counter() - began)

@@ -1,5 +1,7 @@
 """Options and output that several commands share."""
 
+import os
+import re
 import sys
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
@@ -7,6 +9,9 @@ from enum import StrEnum
 from typing import TYPE_CHECKING, Annotated
 
 import typer
+
+from cohortq.errors import counted
+from cohortq.results import Note
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -26,7 +31,6 @@ FormatOption = Annotated[
 ]
 StudyArgument = Annotated[str, typer.Argument(help="An id, or a name: its latest study.", show_default=False)]
 Workers = Annotated[int | None, typer.Option(min=1, max=1024, help="Processes.", show_default="one a core")]
-_SCENARIOS_NAMED = 3
 
 
 def say(message: str) -> None:
@@ -43,14 +47,25 @@ def opened() -> Iterator["Service"]:
         yield service
 
 
+@contextmanager
+def _printing() -> Iterator[None]:
+    """A reader that stops early, like `head`, is not a failed study."""
+    try:
+        yield
+        sys.stdout.flush()
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        raise typer.Exit(141) from None
+
+
 def print_frame(frame: "pd.DataFrame", style: Format) -> None:
     from cohortq_service import display, export
 
-    if style == Format.table:
-        print(display.table(frame), flush=True)
-    else:
-        (export.write_csv if style == Format.csv else export.write_json)(frame, sys.stdout)
-        sys.stdout.flush()
+    with _printing():
+        if style == Format.table:
+            print(display.table(frame))
+        else:
+            (export.write_csv if style == Format.csv else export.write_json)(frame, sys.stdout)
 
 
 def print_results(frame: "pd.DataFrame", style: Format, study: int, filtered: set[str]) -> None:
@@ -59,22 +74,23 @@ def print_results(frame: "pd.DataFrame", style: Format, study: int, filtered: se
     if style != Format.table:
         return print_frame(frame, style)
     shown = display.headline(frame, filtered)
-    print(display.results_table(shown), flush=True)
+    with _printing():
+        print(display.results_table(shown))
     if len(shown) < len(frame):
         say(f"\n{len(shown):,} of {len(frame):,} rows. For them all: cohortq results {study} --format csv")
 
 
 def report_ending(service: "Service", study: "Progress") -> None:
-    """The study's notes, and its failure if it failed. In a simulation a note is given once for each analysis."""
+    """The study's notes, and its failure if it failed. What each scenario's pilot data show is said once."""
     from cohortq_db.results import notes
     from cohortq_service.service import raise_if_failed
 
-    by_analysis: dict[str, dict[str, list[str]]] = {}
+    alike: dict[object, list[Note]] = {}
     for note in notes(service.database, study.id):
-        by_analysis.setdefault(note.analysis, {}).setdefault(note.message, []).append(note.scenario)
-    for analysis, messages in by_analysis.items():
-        for message, scenarios in messages.items():
-            more = len(scenarios) - _SCENARIOS_NAMED
-            where = ", ".join(scenarios[:_SCENARIOS_NAMED]) + (f" and {more} more" if more > 0 else "")
-            say(f"Note: {analysis}{f' ({where})' if where else ''}: {message}")
+        pilot = note.message.startswith("in a pilot")
+        alike.setdefault((note.analysis, re.sub(r"[\d.]+%", "", note.message)) if pilot else note, []).append(
+            note
+        )
+    for first, *others in alike.values():
+        say(f"Note: {first}" + (f" Likewise in {counted(len(others), 'other scenario')}." if others else ""))
     raise_if_failed(study)

@@ -24,7 +24,8 @@ from cohortq_service.text import aligned
 if TYPE_CHECKING:
     from cohortq_service.service import Service
 
-Filter = Annotated[str | None, typer.Option(help="Only rows with this value.", rich_help_panel="Filters")]
+_FILTER = typer.Option(help="Only rows with this value. May be repeated.", rich_help_panel="Filters")
+Filter = Annotated[list[str] | None, _FILTER]
 Studies = Annotated[list[str] | None, typer.Argument(metavar="[STUDY]...", help="Ids or names.")]
 _REASONS_SHOWN = 10
 
@@ -119,31 +120,34 @@ def results(
     output: Annotated[Path | None, typer.Option(help="Write a .csv, .json, .parquet or .xlsx file.")] = None,
     replicates: Annotated[bool, typer.Option("--replicates", help="Each replicate's values.")] = False,
     coefficients: Annotated[bool, typer.Option("--coefficients", help="The full-data models.")] = False,
+    simulated: Annotated[bool, typer.Option("--simulated", help="A sample of the g-formula's rows.")] = False,
     scenario: Filter = None,
     analysis: Filter = None,
     quantity: Filter = None,
     strategy: Filter = None,
     outcome: Filter = None,
     term: Filter = None,
-    time: Annotated[
-        float | None, typer.Option(help="Only rows with this value.", rich_help_panel="Filters")
-    ] = None,
+    time: Annotated[list[float] | None, _FILTER] = None,
 ) -> None:
     """Print or export a study's results."""
     from cohortq_service.export import write_file
 
-    if replicates and coefficients:
-        raise InputError("--replicates and --coefficients are different tables. Ask for one.")
+    if replicates + coefficients + simulated > 1:
+        raise InputError("--replicates, --coefficients and --simulated are different tables. Ask for one.")
     given = (scenario, analysis, quantity, strategy, outcome, term, time)
-    wanted = {key: value for key, value in zip(KEYS, given, strict=True) if value is not None}
+    wanted = {key: value for key, value in zip(KEYS, given, strict=True) if value}
     with opened() as service:
         progress = service.summarised(study)
-        read = service.replicates if replicates else service.coefficients if coefficients else service.results
-        frame = read(progress, wanted)
+        others = {
+            service.replicates: replicates,
+            service.coefficients: coefficients,
+            service.simulated: simulated,
+        }
+        frame = next((read for read, asked in others.items() if asked), service.results)(progress, wanted)
         if output is not None:
             write_file(frame, output)
             say(f"Wrote {counted(len(frame), 'row')} to {output}.")
-        elif replicates or coefficients:
+        elif any(others.values()):
             print_frame(frame, style)
         else:
             print_results(frame, style, progress.id, set(wanted))

@@ -1,5 +1,6 @@
 """Commands that take a spec."""
 
+import gc
 import shlex
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -38,7 +39,9 @@ def _prepare(spec: Path, overrides: list[str] | None) -> "Study":
 
 
 def example(
-    name: Annotated[str, typer.Argument(help="nhefs (real data) or nonpositivity (a simulation).")],
+    name: Annotated[
+        str, typer.Argument(help="nhefs (real data), silica (the g-formula) or nonpositivity (a simulation).")
+    ],
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where to write it.")],
 ) -> None:
     """Write a ready spec and its data."""
@@ -65,6 +68,7 @@ def run(
 
     with opened() as service:
         study = service.store(_prepare(spec, overrides), chunk_size=chunk_size)
+        gc.collect()  # the workers prepare the study for themselves, and may need this memory
         try:
             with show_progress() as report:
                 progress = service.run(study, workers, report)

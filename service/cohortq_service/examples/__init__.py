@@ -1,14 +1,17 @@
 """Ready specs, and their data."""
 
+import gzip
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 from cohortq.errors import InputError, suggest
 
 _FOLDER = Path(__file__).parent
 
 
-def _nhefs() -> str:
+def _nhefs() -> bytes:
     """The NHANES I Epidemiologic Follow-up Study (US NCHS), as the package causaldata ships it."""
     from importlib.metadata import distribution
 
@@ -18,12 +21,26 @@ def _nhefs() -> str:
     columns = ["seqn", "qsmk", "death", "yrdth", "modth", "sex", "race", "age", "education"]
     columns += ["smokeintensity", "smkintensity82_71", "smokeyrs", "exercise", "active", "wt71"]
     frame = pd.read_stata(source, columns=columns)
-    return str(
-        frame.to_csv(index=False, float_format="%.7g", lineterminator="\n")
-    )  # Stata's floats are single
+    return frame.to_csv(
+        index=False, float_format="%.7g", lineterminator="\n"
+    ).encode()  # Stata's floats are single
 
 
-_DATA: dict[str, dict[str, Callable[[], str]]] = {"nhefs": {"nhefs.csv": _nhefs}}
+def _generated(generator: str, **parameters: Any) -> bytes:
+    from cohortq.study import generated_data
+
+    spec = {
+        "simulation": {"generator": generator, "replicates": 1, "parameters": parameters},
+        "analyses": {"none": {}},
+    }
+    text = generated_data(spec, None, None, 1).to_csv(index=False, float_format="%.6g", lineterminator="\n")
+    return gzip.compress(text.encode(), compresslevel=3, mtime=0)
+
+
+_DATA: dict[str, dict[str, Callable[[], bytes]]] = {
+    "nhefs": {"nhefs.csv": _nhefs},
+    "silica": {"silica.csv.gz": partial(_generated, "silica", n=20_000)},
+}
 
 
 def write_example(name: str, folder: Path) -> Path:
@@ -32,7 +49,7 @@ def write_example(name: str, folder: Path) -> Path:
     if name not in names:
         raise InputError(f"there is no example '{name}'. {suggest(name, names)}")
     files = {folder / f"{name}.toml": (_FOLDER / f"{name}.toml").read_bytes()}
-    files |= {folder / file: make().encode() for file, make in _DATA.get(name, {}).items()}
+    files |= {folder / file: make() for file, make in _DATA.get(name, {}).items()}
     try:
         for path, content in files.items():
             if path.exists() and path.read_bytes() != content:

@@ -1,0 +1,1 @@
+"""The one simulator: expression trees compiled to programs for `kernels.machine`."""

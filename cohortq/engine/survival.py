@@ -1,0 +1,75 @@
+"""Carrying each pseudo-person's survival probability through the loop, and the risks that follow from it."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from cohortq.arrays import Floats
+from cohortq.engine.builder import Builder, Memory, Value
+from cohortq.kernels.machine import Op
+from cohortq.results import Key
+
+ALL_CAUSES = "all_causes"
+_CONTRASTS: dict[str, Callable[[Floats, Floats], Floats]] = {
+    "risk_difference": lambda risk, base: risk - base,
+    "risk_ratio": lambda risk, base: risk / np.where(base > 0, base, np.nan),
+    "prevented_per_1000": lambda risk, base: 1000 * (base - risk),
+}
+
+
+class Survival(NamedTuple):
+    before: Value  # at the start of the period; 0 once the pseudo-person is no longer followed
+    events: list[Value]  # that, times the probability of each cause
+    after: Value
+
+
+def carry(builder: Builder, following: Value | None, hazards: Sequence[Value]) -> Survival:
+    """Each hazard is that among those whom the earlier causes spare."""
+    memory = Memory()
+    before = left = builder.recall(memory, 1, [builder.apply(Op.PRESENT)])
+    if following is not None:
+        before = left = builder.apply(Op.WEIGH, before, builder.apply(Op.UNEQUAL, following, builder.zero))
+    events = []
+    for hazard in hazards:
+        events.append(builder.apply(Op.WEIGH, left, hazard))
+        left = builder.apply(Op.SUBTRACT, left, events[-1])
+    memory.now = left
+    return Survival(before, events, left)
+
+
+def share(part: Floats, whole: Floats) -> Floats:
+    """0 of nothing is 0."""
+    return np.divide(part, whole, out=np.zeros(np.shape(part)), where=whole != 0)
+
+
+def aalen_johansen(chances: Floats) -> Floats:
+    """(causes, periods) risks from each cause's probability in each period, among those alive at its start."""
+    alive = np.cumprod(1.0 - chances.sum(axis=0))
+    return np.cumsum(chances * np.append(1.0, alive[:-1]), axis=1)
+
+
+def with_all_causes(causes: Sequence[str], risks: Floats) -> dict[str, Floats]:
+    return dict(zip(causes, risks, strict=True)) | (
+        {ALL_CAUSES: risks.sum(axis=0)} if len(causes) > 1 else {}
+    )
+
+
+def risk_curves(causes: Sequence[str], events: Floats, at_risk: Floats) -> dict[str, Floats]:
+    """The curves end, with missing values, once nobody is followed."""
+    risks = aalen_johansen(share(events, at_risk))
+    risks[:, ~np.logical_or.accumulate(at_risk[::-1] != 0)[::-1]] = np.nan
+    return with_all_causes(causes, risks)
+
+
+def contrasts(risks: Mapping[str, Mapping[str, Floats]], reference: str) -> dict[Key, Floats]:
+    """Each strategy's curves, and how they compare with the reference's, if that is among them."""
+    curves = {Key("risk", name, cause): risk for name, own in risks.items() for cause, risk in own.items()}
+    compared = [
+        (key, risk, risks[reference][key.outcome])
+        for key, risk in curves.items()
+        if reference in risks and key.strategy != reference
+    ]
+    for quantity, compare in _CONTRASTS.items():
+        curves |= {key._replace(quantity=quantity): compare(risk, base) for key, risk, base in compared}
+    return curves

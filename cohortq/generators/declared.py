@@ -1,0 +1,231 @@
+"""The generator whose structural equations stand in the spec."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from pydantic import Field, create_model
+
+from cohortq.arrays import Floats
+from cohortq.data.cohort import Cohort, Layout
+from cohortq.engine.builder import Builder, Value
+from cohortq.engine.program import Outcome, Program, gather
+from cohortq.engine.strategies import NATURAL, Limit, Rules, Setting, Strategies, compile_strategies
+from cohortq.engine.world import Observed, World
+from cohortq.errors import InputError, located
+from cohortq.generators.base import Estimand, Generator, Truth
+from cohortq.generators.equations import NEEDS, Declaration, Ending, Equation, expression
+from cohortq.generators.process import Period, Piece, Process, refuse_invalid, watch
+from cohortq.kernels.machine import Op
+from cohortq.language.checker import condition
+from cohortq.language.evaluate import evaluate
+from cohortq.language.scope import Scope
+from cohortq.language.tree import Name, Number
+from cohortq.results import Key
+from cohortq.spec.schema import Label, Section, Simulation, validated
+
+
+class Stated(Section):
+    """A truth that the spec knows."""
+
+    quantity: str
+    strategy: str = ""
+    outcome: str = ""
+    term: str = ""
+    time: float | None = None
+    value: Setting
+
+
+class Declared(Section):
+    periods: int = Field(ge=1, le=100_000)
+    time: Label = "t"
+    start: Setting = 0
+    at_risk: str | None = None
+    while_: str | None = Field(default=None, alias="while")
+    baseline: list[Declaration] = []
+    variables: list[Declaration] = []
+    censoring: list[Ending] = []
+    outcomes: list[Ending] = []
+    strategies: Strategies = {}
+    truths: list[Stated] = []
+
+
+class Size(Section):
+    n: int = Field(default=1000, ge=2, le=50_000_000)
+
+
+def stated_truths(stated: Sequence[Stated], parameters: Mapping[str, float]) -> dict[Key, Truth]:
+    scope = Scope(dict.fromkeys(parameters), no_order="cannot be part of a truth.")
+    values = Cohort(
+        Layout(scope, {}, {}), np.zeros(1, np.int64), lambda name: np.full(1, float(parameters[name])), str
+    )
+    with located("simulation.truths"):
+        return {
+            Key(**truth.model_dump(exclude={"value"})): Truth(
+                float(evaluate(expression(truth.value, scope), values)[0])
+            )
+            for truth in stated
+        }
+
+
+class DeclaredProcess(Process):
+    def __init__(self, given: Declared, parameters: Mapping[str, float]) -> None:
+        super().__init__()
+        self.time, self.periods, self.outcomes = (
+            given.time,
+            given.periods,
+            [end.name for end in given.outcomes],
+        )
+        endings = {
+            key: [Declaration(name=e.name, bernoulli=e.hazard) for e in getattr(given, key)]
+            for key in ("censoring", "outcomes")
+        }
+        declared = [*given.baseline, *given.variables]
+        names = [
+            "id",
+            "at_risk",
+            given.time,
+            *parameters,
+            *(d.name for d in declared),
+            *(e.name for e in given.censoring + given.outcomes),
+        ]
+        if repeated := next((name for name in names if names.count(name) > 1), None):
+            raise InputError(f"simulation: the name '{repeated}' is taken, or is used twice. Choose another.")
+        self.scope = scope = Scope(dict.fromkeys([given.time, *parameters, *(d.name for d in declared)]))
+        for declaration in declared:
+            with located(f"simulation: {declaration.name}"):
+                scope.columns[declaration.name] = declaration.labels(scope)
+        self._layout = Layout(
+            scope, {name: Number(float(value)) for name, value in parameters.items()}, {}, given.time
+        )
+        once = replace(scope, no_order="has no meaning before the first period.")
+        once.unusable = {
+            name: f"'{name}' has no value before the first period."
+            for name in (given.time, *(d.name for d in given.variables))
+        }
+        self._baseline = [Equation(declaration, "baseline", once) for declaration in given.baseline]
+        self._variables = [Equation(declaration, "variables", scope) for declaration in given.variables]
+        self._endings = [
+            Equation(declaration, key, scope) for key, own in endings.items() for declaration in own
+        ]
+        with located("simulation.start"):
+            self._start = expression(given.start, once)
+        with located("simulation.at_risk"):
+            self._at_risk = condition(given.at_risk, scope)
+        with located("simulation.while"):
+            self._following = condition(given.while_, scope)
+        with located("simulation"):
+            self.strategies = compile_strategies(given.strategies, NATURAL, scope, simulated=True)
+        self._check_rules({declaration.name for declaration in declared})
+        self._first = self._compile_baseline()
+
+    def _check_rules(self, declared: set[str]) -> None:
+        limited = {e.name for e in self._variables if e.kind not in ("bernoulli", "categorical", "value")}
+        for strategy, rules in self.strategies.items():
+            for name, rule in rules.items():
+                if name not in declared or (isinstance(rule, Limit) and name not in limited):
+                    what = (
+                        "a continuous or count variable of `variables`"
+                        if name in declared
+                        else "a declared variable"
+                    )
+                    raise InputError(f"simulation.strategies.{strategy}.{name}: this rule needs {what}.")
+
+    def _world(self, builder: Builder, rules: Rules, drawn: Sequence[Equation]) -> World:
+        return World(builder, self._layout, rules, {equation.name for equation in drawn}, self.scope.columns)
+
+    def _compile_baseline(self) -> Program:
+        world = self._world(builder := Builder(), {}, self._baseline)
+        world.live(self._baseline)
+        for equation in self._baseline:
+            builder.record(equation.name, world.value(Name(equation.name)))
+        builder.record(None, builder.apply(Op.FLOOR, world.value(self._start)))
+        watch(builder, _invalid(world, self._baseline), builder.apply(Op.PRESENT))
+        return Program(builder)
+
+    def period(self, builder: Builder, rules: Rules) -> Period:
+        world = self._world(builder, rules, self._variables)
+        world.acting = self._at_risk  # what happens before entry is history, which no strategy changes
+        world.live(self._variables)
+        columns = {equation.name: world.value(Name(equation.name)) for equation in self._variables}
+        hazards = {equation.name: equation.chance(world) for equation in self._endings}
+        following, at_risk = world.optional(self._following), world.optional(self._at_risk)
+        world.close()
+        columns |= {} if at_risk is None else {"at_risk": builder.apply(Op.UNEQUAL, at_risk, builder.zero)}
+        return Period(
+            columns, following, at_risk, hazards, _invalid(world, [*self._variables, *self._endings])
+        )
+
+    def piece(self, program: Program, n: int, random: np.random.Generator) -> Piece:
+        drawn = _run(self._first, {}, np.zeros(n), 1, random)
+        refuse_invalid(drawn.tallies)
+        if not (drawn.records[None] >= 0).all():
+            raise InputError("simulation.start: this is below 0, or missing, for some people. Correct it.")
+        order = drawn.records[None][0].argsort(kind="stable")
+        fixed = {str(name): values[0, order] for name, values in drawn.records.items() if name is not None}
+        return Piece(_run(program, fixed, drawn.records[None][0, order], self.periods, random), fixed)
+
+
+def _invalid(world: World, equations: Sequence[Equation]) -> dict[str, Value]:
+    return {
+        f"{e.place}: {NEEDS[e.kind]}, but for some people it is not. Correct its equation.": e.invalid.pop(
+            world
+        )
+        for e in equations
+        if world in e.invalid
+    }
+
+
+def _run(
+    program: Program, fixed: Mapping[str, Floats], start: Floats, periods: int, random: np.random.Generator
+) -> Outcome:
+    """`start` is in rising order. Nothing comes before it, so all that is not a baseline column is the time, or 0."""
+    inputs = np.zeros((len(program.inputs), len(start)))
+    for k, key in enumerate(program.inputs):
+        if isinstance(key, Observed) and not key.back:
+            inputs[k] = fixed.get(key.tree.name, start) if isinstance(key.tree, Name) else start
+    entry = np.minimum(start, periods).astype(np.int64)
+    crowd = gather(np.arange(len(start)), np.zeros(len(start), np.int64), entry, np.array([[0, 1]]))
+    return program.run(program.parameters(1), inputs, crowd, periods, int(random.integers(2**63)))
+
+
+class DeclaredGenerator(Generator):
+    keys: Collection[str] = [field.alias or name for name, field in Declared.model_fields.items()]
+
+    @classmethod
+    def parameters(cls, simulation: Simulation) -> type[Section]:
+        """`n`, and whatever numbers [simulation.parameters] names."""
+        own: dict[str, Any] = {
+            f"p{k}": (float | bool, Field(alias=name))
+            for k, name in enumerate(simulation.parameters)
+            if name != "n"
+        }
+        return create_model("Parameters", __base__=Size, **own)
+
+    def declaration(self, simulation: Simulation) -> Mapping[str, Any]:
+        return simulation.optional()
+
+    def __init__(self, parameters: Size, simulation: Simulation) -> None:
+        given, values = (
+            validated(Declared, self.declaration(simulation), "simulation"),
+            parameters.model_dump(by_alias=True),
+        )
+        self._n, self._process = parameters.n, DeclaredProcess(given, values)
+        self._stated = stated_truths(given.truths, values)
+        self._hidden = [d.name for d in (*given.baseline, *given.variables) if d.unmeasured]
+        self.shape = {"id": "id", "time": given.time} | ({"at_risk": "at_risk == 1"} if given.at_risk else {})
+
+    def check(self, random: np.random.Generator) -> None:
+        self._process.check(random)
+
+    def scope(self, columns: Collection[str]) -> Scope:
+        own = self._process.scope
+        hidden = {name: f"'{name}' is unmeasured, so an analysis cannot use it." for name in self._hidden}
+        return Scope({name: own.columns.get(name) for name in columns}, own.vocabulary, hidden)
+
+    def generate(self, random: np.random.Generator) -> dict[str, Floats]:
+        return self._process.generate(self._n, random)
+
+    def truths(self, n: int, random: np.random.Generator, estimand: Estimand) -> dict[Key, Truth]:
+        return self._process.truths(n, random, estimand) | self._stated

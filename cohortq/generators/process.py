@@ -1,0 +1,190 @@
+"""Running a process on the engine: to make a data set, or to find its risks under strategies.
+
+The equations may be declared in a spec, or fitted to a cohort.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from cohortq.arrays import Floats, Ints
+from cohortq.engine import draws
+from cohortq.engine.builder import Builder, Value
+from cohortq.engine.program import Outcome, Program
+from cohortq.engine.strategies import Rules
+from cohortq.engine.survival import carry, contrasts, risk_curves
+from cohortq.errors import InputError, located
+from cohortq.generators.base import Estimand, Truth
+from cohortq.kernels.machine import Op
+from cohortq.results import Key
+
+_PARTS = 20  # of a truth, whose spread gives its Monte Carlo error
+_PIECE = 400_000  # person-periods made at a time
+
+
+class Period(NamedTuple):
+    """One period of one world."""
+
+    columns: Mapping[str, Value]  # what a data set shows, besides the endings
+    following: Value | None
+    at_risk: Value | None
+    hazards: Mapping[str, Value]  # of censoring, then of the outcomes
+    invalid: Mapping[str, Value]  # by message: where the process is not defined
+
+
+class Piece(NamedTuple):
+    """Some people, run through a program."""
+
+    outcome: Outcome
+    fixed: Mapping[str, Floats]  # their baseline columns, in the order of the records
+
+
+class Process(ABC):
+    time: str
+    origin: float = 0.0  # the time of period 0
+    periods: int
+    outcomes: Sequence[str]
+    strategies: Mapping[str, Rules]
+
+    def __init__(self) -> None:
+        self._generating, self._scoring = cache(self._compile_data), cache(self._compile_truth)
+
+    @abstractmethod
+    def period(self, builder: Builder, rules: Rules) -> Period: ...
+
+    @abstractmethod
+    def piece(self, program: Program, n: int, random: np.random.Generator) -> Piece: ...
+
+    def _pieces(self, program: Program, n: int, random: np.random.Generator) -> Iterator[Piece]:
+        size = max(_PIECE // self.periods, 256)
+        for start in range(0, n, size):
+            piece = self.piece(program, min(size, n - start), random)
+            refuse_invalid(piece.outcome.tallies)
+            yield piece
+
+    def _compile_data(self) -> tuple[Program, list[str]]:
+        builder = Builder()
+        period = self.period(builder, {})
+        events = [
+            draws.bernoulli(
+                builder, builder.random(f"draw {name}"), builder.where(period.at_risk, hazard, builder.zero)
+            )
+            for name, hazard in period.hazards.items()
+        ]
+        survival = carry(builder, period.following, events)
+        for name, value in (*period.columns.items(), *zip(period.hazards, survival.events, strict=True)):
+            builder.record(name, value)
+        builder.record(None, survival.before)
+        watch(builder, period.invalid, survival.before)
+        builder.stop_without([survival.after])
+        return Program(builder), [name for name in period.hazards if name not in self.outcomes]
+
+    def generate(self, n: int, random: np.random.Generator) -> dict[str, Floats]:
+        program, censoring = self._generating()
+        tables, people = [], 0
+        for piece in self._pieces(program, n, random):
+            records = dict(piece.outcome.records)
+            followed = records.pop(None)
+            person, period = np.nonzero(followed.T > 0)
+            place: Ints = period * followed.shape[1] + person
+            ids = people + np.cumsum(np.diff(person, prepend=-1) != 0, dtype=float)
+            table = {
+                "id": ids,
+                self.time: period + self.origin,
+                **{name: x[person] for name, x in piece.fixed.items()},
+            }
+            tables.append(table | {str(name): values.take(place) for name, values in records.items()})
+            people = int(ids.max(initial=people))
+        if not people:
+            raise InputError("simulation.while: this holds for nobody, so there are no rows. Widen it.")
+        columns = {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
+        for cause in censoring:  # the outcome of the period in which someone is lost is not known
+            for name in self.outcomes:
+                columns[name][columns[cause] == 1] = np.nan
+        return columns
+
+    def _compile_truth(self, causes: tuple[str, ...]) -> Program:
+        builder, alive = Builder(), []
+        for strategy, rules in self.strategies.items():
+            with located(f"simulation.strategies.{strategy}" if rules else ""):
+                period = self.period(builder, rules)
+            hazards = [builder.where(period.at_risk, period.hazards[name], builder.zero) for name in causes]
+            survival = carry(builder, period.following, hazards)
+            builder.tally(strategy, builder.where(period.at_risk, survival.before, builder.zero))
+            for name, events in zip(causes, survival.events, strict=True):
+                builder.tally((strategy, "events", name), events)
+            watch(builder, period.invalid, survival.before)
+            alive.append(survival.after)
+        builder.stop_without(alive)
+        return Program(builder)
+
+    def check(self, random: np.random.Generator) -> None:
+        """Raise what is wrong with any strategy, as far as a few people show it."""
+        list(self._pieces(self._scoring(tuple(self.outcomes)), 1000, random))
+
+    def truths(self, n: int, random: np.random.Generator, estimand: Estimand) -> dict[Key, Truth]:
+        """Risks without censoring, and with the outcomes that the analysis takes for censoring eliminated."""
+        causes = tuple(name for name in self.outcomes if name in estimand.causes)
+        if not causes or len(causes) < len(estimand.causes) or estimand.reference is None:
+            return {}
+        program = self._scoring(causes)
+        parts = [
+            _added(piece.outcome.tallies for piece in self._pieces(program, -(-n // _PARTS), random))
+            for _ in range(_PARTS)
+        ]
+        whole, *others = (
+            self._curves(tallies, causes, estimand.reference) for tallies in (_added(parts), *parts)
+        )
+        return {
+            key._replace(time=self.origin + k + 1): Truth(float(curve[k]), float(errors[k]))
+            for key, curve in whole.items()
+            for errors in [np.std([other[key] for other in others], axis=0, ddof=1) / np.sqrt(_PARTS)]
+            for k in np.flatnonzero(np.isfinite(curve)).tolist()
+        }
+
+    def _curves(
+        self, tallies: Mapping[Hashable, Floats], causes: Sequence[str], reference: str
+    ) -> dict[Key, Floats]:
+        risks = {
+            name: risk_curves(
+                causes, np.array([tallies[name, "events", cause][0] for cause in causes]), tallies[name][0]
+            )
+            for name in self.strategies
+        }
+        return contrasts(risks, reference)
+
+
+def _added(
+    many: Collection[Mapping[Hashable, Floats]] | Iterator[Mapping[Hashable, Floats]],
+) -> dict[Hashable, Floats]:
+    """The sum, over the cells too."""
+    total: dict[Hashable, Floats] = {}
+    for tallies in many:
+        for name, values in tallies.items():
+            total[name] = total.get(name, 0.0) + values.sum(axis=0, keepdims=True)
+    return total
+
+
+def watch(builder: Builder, invalid: Mapping[str, Value], followed: Value) -> None:
+    """Count, among those followed, where the process is not defined. A world's number keeps the keys apart."""
+    for message, wrong in invalid.items():
+        builder.tally(_Fault(message, len(builder.tallies)), builder.apply(Op.WEIGH, wrong, followed))
+
+
+class _Fault(NamedTuple):
+    message: str
+    number: int
+
+
+def refuse_invalid(tallies: Mapping[Hashable, Floats]) -> None:
+    """Name the fault that came first: the later ones may only follow from it."""
+    found = [
+        (int(np.flatnonzero(sums.any(axis=0))[0]), name.number, name.message)
+        for name, sums in tallies.items()
+        if isinstance(name, _Fault) and sums.any()
+    ]
+    if found:
+        raise InputError(min(found)[2])

@@ -1,0 +1,278 @@
+"""The Monte Carlo loop: a register machine whose every instruction acts on a block of pseudo-people.
+
+`engine.builder` compiles expression trees to its programs. Each instruction is a short SIMD loop over registers
+that stay in the cache, so decoding costs next to nothing, and a new spec needs no new machine code.
+"""
+
+import math
+from enum import IntEnum, auto
+from typing import NamedTuple
+
+import numpy as np
+
+from cohortq.arrays import Floats, Ints
+from cohortq.kernels.distributions import mix, poisson_quantile, probit, truncated_probit, uniform
+from cohortq.kernels.jit import inlined, kernel
+from cohortq.kernels.vector import dot, exp, expit, fma, log
+
+LANES = 256
+
+
+class Op(IntEnum):
+    # These take numbers from outside the registers, or put them there.
+    PARAMETER = auto()
+    INPUT = auto()
+    PRESENT = auto()  # 1, or 0 on the lanes that pad a block
+    STEP = auto()  # periods since entry
+    RANDOM = auto()
+    LINEAR = auto()
+    TALLY = auto()
+    RECORD = auto()
+    STOP = auto()  # leave the block once its operand is 0 on every lane
+    # The language's own, with its rules for missing values.
+    COPY = auto()
+    ADD = auto()
+    SUBTRACT = auto()
+    MULTIPLY = auto()
+    DIVIDE = auto()
+    MIN = auto()
+    MAX = auto()
+    EQUAL = auto()
+    UNEQUAL = auto()
+    LESS = auto()
+    AT_MOST = auto()
+    AND = auto()
+    OR = auto()
+    WHERE = auto()
+    IS_MISSING = auto()
+    SQRT = auto()
+    FLOOR = auto()
+    LOG = auto()
+    EXP = auto()
+    EXPIT = auto()
+    WEIGH = auto()  # a * b, but 0 where a is 0 whatever b is
+    PROBIT = auto()
+    # Not vectorised. The draws are made only where their last operand is not 0.
+    FLOOR_DIVIDE = auto()
+    MODULO = auto()
+    POWER = auto()
+    TRUNCATED = auto()
+    POISSON = auto()
+
+
+class Code(NamedTuple):
+    instructions: Ints  # (n, 7): op, the slot written, four slots read, a number
+    loop: int  # those before this one run once a block, and the rest once a period
+    terms: Ints  # (n, 2): the parameter and the slot of each term of LINEAR, which takes them in fours
+    slots: (
+        Ints  # (n, 3): first register, number of registers, periods back. A history goes round its registers
+    )
+    registers: int
+
+
+class Crowd(NamedTuple):
+    """Who is simulated. Pseudo-people are copies of places, and are made as they are needed."""
+
+    person: Ints  # for each place, a column of the inputs. A person drawn twice has two places
+    segments: Ints  # (n, 4): cell, first period, and a range of places that share those
+    copies: Ints  # (cells, 2): a range of copy numbers
+
+
+@inlined
+def _known(a: float, b: float, value: bool) -> float:
+    return math.nan if (a != a) | (b != b) else 1.0 if value else 0.0
+
+
+@inlined
+def _any_log(x: float) -> float:
+    tiny = x < 1e-300
+    value = log(x * 2.0**200 if tiny else x) - (138.62943611198907 if tiny else 0.0)
+    return value if (x > 0.0) & (x < math.inf) else -math.inf if x == 0.0 else x if x > 0.0 else math.nan
+
+
+@kernel
+def _arithmetic(op: int, r: Floats, o: int, a: int, b: int, c: int, n: int) -> None:
+    if op == Op.COPY:
+        for i in range(n):
+            r[o, i] = r[a, i]
+    elif op == Op.ADD:
+        for i in range(n):
+            r[o, i] = r[a, i] + r[b, i]
+    elif op == Op.SUBTRACT:
+        for i in range(n):
+            r[o, i] = r[a, i] - r[b, i]
+    elif op == Op.MULTIPLY:
+        for i in range(n):
+            r[o, i] = r[a, i] * r[b, i]
+    elif op == Op.DIVIDE:
+        for i in range(n):
+            r[o, i] = r[a, i] / r[b, i]
+    elif op == Op.MIN:
+        for i in range(n):
+            x, y = r[a, i], r[b, i]
+            r[o, i] = x if (x < y) | (x != x) else y
+    elif op == Op.MAX:
+        for i in range(n):
+            x, y = r[a, i], r[b, i]
+            r[o, i] = x if (x > y) | (x != x) else y
+    elif op == Op.EQUAL:
+        for i in range(n):
+            r[o, i] = _known(r[a, i], r[b, i], r[a, i] == r[b, i])
+    elif op == Op.UNEQUAL:
+        for i in range(n):
+            r[o, i] = _known(r[a, i], r[b, i], r[a, i] != r[b, i])
+    elif op == Op.LESS:
+        for i in range(n):
+            r[o, i] = _known(r[a, i], r[b, i], r[a, i] < r[b, i])
+    elif op == Op.AT_MOST:
+        for i in range(n):
+            r[o, i] = _known(r[a, i], r[b, i], r[a, i] <= r[b, i])
+    elif op == Op.AND:
+        for i in range(n):
+            x, y = r[a, i], r[b, i]
+            r[o, i] = 0.0 if (x == 0.0) | (y == 0.0) else _known(x, y, True)
+    elif op == Op.OR:
+        for i in range(n):
+            x, y = r[a, i], r[b, i]
+            r[o, i] = 1.0 if (abs(x) > 0.0) | (abs(y) > 0.0) else _known(x, y, False)
+    elif op == Op.WHERE:
+        for i in range(n):
+            test, x, y = r[a, i], r[b, i], r[c, i]
+            r[o, i] = test if test != test else x if test != 0.0 else y
+    elif op == Op.IS_MISSING:
+        for i in range(n):
+            r[o, i] = r[a, i] != r[a, i]
+    elif op == Op.SQRT:
+        for i in range(n):
+            r[o, i] = np.sqrt(r[a, i])
+    elif op == Op.FLOOR:
+        for i in range(n):
+            r[o, i] = np.floor(r[a, i])
+    elif op == Op.LOG:
+        for i in range(n):
+            r[o, i] = _any_log(r[a, i])
+    elif op == Op.EXP:
+        for i in range(n):
+            x, y = r[a, i], exp(r[a, i])
+            r[o, i] = math.inf if x > 709.0 else 0.0 if x < -708.0 else y
+    elif op == Op.EXPIT:
+        for i in range(n):
+            r[o, i] = expit(r[a, i])
+    elif op == Op.WEIGH:
+        for i in range(n):
+            x, y = r[a, i], r[b, i]
+            r[o, i] = 0.0 if x == 0.0 else x * y
+    else:
+        for i in range(n):
+            r[o, i] = probit(r[a, i])
+
+
+@kernel
+def _one_by_one(op: int, r: Floats, o: int, a: int, b: int, c: int, d: int, n: int) -> None:
+    for i in range(n):
+        x, y = r[a, i], r[b, i]
+        if op == Op.FLOOR_DIVIDE:
+            r[o, i] = np.floor_divide(x, y)
+        elif op == Op.MODULO:
+            r[o, i] = np.mod(x, y)
+        elif op == Op.POWER:
+            r[o, i] = math.nan if x != x or y != y else x**y
+        elif r[d, i] == 0.0:
+            r[o, i] = 0.0
+        else:
+            r[o, i] = (
+                truncated_probit(x, y, r[c, i]) if op == Op.TRUNCATED else poisson_quantile(x, y, r[c, i])
+            )
+
+
+@kernel
+def _linear(
+    r: Floats, o: int, start: int, terms: Ints, at: np.ndarray, parameters: Floats, first: int, n: int
+) -> None:
+    """terms[first] holds the number of terms that follow. An infinite sum is missing: no model can use it."""
+    for i in range(n):
+        r[o, i] = r[start, i]
+    for k in range(first + 1, first + 1 + terms[first, 0], 4):
+        p, q, s, t = (
+            parameters[terms[k, 0]],
+            parameters[terms[k + 1, 0]],
+            parameters[terms[k + 2, 0]],
+            parameters[terms[k + 3, 0]],
+        )
+        a, b, c, d = at[terms[k, 1]], at[terms[k + 1, 1]], at[terms[k + 2, 1]], at[terms[k + 3, 1]]
+        for i in range(n):
+            total = fma(t, r[d, i], fma(s, r[c, i], fma(q, r[b, i], fma(p, r[a, i], r[o, i]))))
+            r[o, i] = total + (total - total)
+
+
+@kernel
+def simulate(
+    code: Code,
+    parameters: Floats,
+    inputs: Floats,
+    crowd: Crowd,
+    key: np.uint64,
+    tallies: Floats,
+    records: Floats,
+) -> None:
+    """Follow every pseudo-person to the last period of `tallies`, which is (cells, tallies, periods).
+
+    `parameters` is (cells, parameters), and `inputs` (inputs, people). `records` is (records, periods,
+    pseudo-people), in order of segment, place and copy. A random number depends on the key, its stream, the
+    period, the place and the copy, and not on the block or on what else the program does.
+    """
+    spare = np.zeros(code.registers * LANES + 8)
+    offset = (-spare.ctypes.data // 8) % 8  # start on a cache line
+    r = spare[offset : offset + code.registers * LANES].reshape(code.registers, LANES)
+    at, ones = np.zeros(len(code.slots), np.uint64), np.ones(LANES)
+    person, counter = np.zeros(LANES, np.int64), np.zeros(LANES, np.uint64)
+    done = 0
+    for segment in range(len(crowd.segments)):
+        cell, entry, low, high = crowd.segments[segment]
+        copies, own = crowd.copies[cell, 1] - crowd.copies[cell, 0], parameters[cell]
+        for first in range(0, (high - low) * copies, LANES):
+            present = min(LANES, (high - low) * copies - first)
+            n = (present + 15) // 16 * 16
+            for i in range(n):
+                place, copy = divmod(first + min(i, present - 1), copies)
+                person[i] = crowd.person[low + place]
+                counter[i] = (crowd.copies[cell, 0] + copy) * len(crowd.person) + low + place
+            stopped = False
+            for period in range(entry, tallies.shape[2]):
+                for slot in range(len(at)):
+                    base, size = code.slots[slot, 0], code.slots[slot, 1]
+                    at[slot] = base if size == 1 else base + (period - entry - code.slots[slot, 2]) % size
+                for line in range(0 if period == entry else code.loop, len(code.instructions)):
+                    op, number = code.instructions[line, 0], code.instructions[line, 6]
+                    o, a = at[code.instructions[line, 1]], at[code.instructions[line, 2]]
+                    b, c = at[code.instructions[line, 3]], at[code.instructions[line, 4]]
+                    if op >= Op.FLOOR_DIVIDE:
+                        _one_by_one(op, r, o, a, b, c, at[code.instructions[line, 5]], n)
+                    elif op >= Op.COPY:
+                        _arithmetic(op, r, o, a, b, c, n)
+                    elif op == Op.LINEAR:
+                        _linear(r, o, a, code.terms, at, own, number, n)
+                    elif op == Op.RANDOM:
+                        stream = mix(mix(key, np.uint64(number)), np.uint64(period))
+                        for i in range(n):
+                            r[o, i] = uniform(stream, counter[i])
+                    elif op == Op.TALLY:
+                        tallies[cell, number, period] += dot(ones[:n], r[a])
+                    elif op == Op.STOP:
+                        stopped = dot(ones[:n], r[a]) == 0.0
+                    elif op == Op.RECORD:
+                        for i in range(present):
+                            records[number, period, done + i] = r[a, i]
+                    elif op == Op.INPUT:
+                        for i in range(n):
+                            r[o, i] = inputs[number, person[i]]
+                    elif op == Op.PRESENT:
+                        for i in range(n):
+                            r[o, i] = i < present
+                    else:
+                        value = own[number] if op == Op.PARAMETER else float(period - entry)
+                        for i in range(n):
+                            r[o, i] = value
+                if stopped:
+                    break
+            done += present

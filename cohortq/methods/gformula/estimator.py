@@ -1,0 +1,272 @@
+"""The g-formula on one data set."""
+
+from collections.abc import Hashable
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from cohortq.arrays import Floats, Ints
+from cohortq.data.cohort import Cohort
+from cohortq.engine.program import Program
+from cohortq.engine.strategies import NATURAL
+from cohortq.errors import EstimationError, InputError, counted
+from cohortq.kernels.machine import Crowd
+from cohortq.kernels.matrix import constant_within, group_starts
+from cohortq.methods.base import Estimates, Estimator, Explanation
+from cohortq.methods.gformula.fitting import FittedEquation
+from cohortq.methods.gformula.loop import Detail
+from cohortq.methods.gformula.method import GFormula
+from cohortq.methods.gformula.observed import ObservedCourse, Tallies
+from cohortq.methods.gformula.population import Population, inputs_of
+from cohortq.methods.gformula.reporting import Group, Report
+from cohortq.methods.times import reported_periods
+from cohortq.methods.weighting import Weighting
+from cohortq.results import Sheet
+from cohortq.streams import Stream
+
+_REPEATS = 16  # independent parts of the simulation, whose spread gives its Monte Carlo error
+_UNDETERMINED = 0.01  # the share of person-time that may rest on coefficients that the data do not determine
+
+Parameters = dict[str, list[tuple[int, Ints, Floats]]]
+
+
+class GFormulaEstimator(Estimator):
+    def __init__(self, method: GFormula, cohort: Cohort) -> None:
+        self._method, self._cohort, options = method, cohort, method.options
+        rows = method.rows(cohort)
+        followed, self._notes = rows.sample.followed, list(rows.notes)
+        self._person, self._weighting = cohort.person[followed], Weighting(method.sampler, cohort)
+        self._require_fixed(followed)
+        time = cohort.intervals[0][followed]
+        self._start, period = time.min(), (time - time.min()).astype(np.int64)
+        self._periods = int(period.max()) + 1
+        self._inputs: dict[Program, Floats] = {}
+        self._points: dict[Stream, tuple[Estimates, list[str]]] = {}
+
+        entering = np.flatnonzero(rows.first)
+        entering = entering[self._complete(followed[entering])]
+        self._population = population = Population(
+            cohort, followed[entering], period[entering], list(method.cell_columns), options.allocate
+        )
+        self._fitted = [
+            FittedEquation(equation, cohort, rows.fitted[equation.name], population.cell_rows)
+            for equation in (*method.variables, *method.causes)
+            if equation.kind is not None
+        ]
+        cell = np.full(cohort.people, -1)
+        cell[self._person[entering]] = population.cell
+        self._counted, cell = cell[self._person] >= 0, np.maximum(cell[self._person], 0)
+        exposed = {equation.name: rows.exposed[equation.name] for equation in method.causes}
+        shape = (population.cells, self._periods)
+        self._observed = ObservedCourse(cohort, followed, cell * self._periods + period, shape, exposed)
+        self._reported = reported_periods(options.times, self._start, self._periods)
+        groups = {"": np.arange(population.cells)}
+        for column in method.subgroups:
+            groups |= population.subgroups(column)
+        own = [
+            self._group(term, cells, period[np.isin(cell, cells) & self._counted])
+            for term, cells in groups.items()
+        ]
+        self._report = Report(list(method.strategies), options.reference, list(exposed), own, self._start + 1)
+
+        self._samples = options.samples if method.loop.is_random else 1
+        steps = max(self._samples, len(entering)) * (self._periods - population.entry.mean())
+        self.work = sum(fitted.work for fitted in self._fitted) + 10.0 * steps * len(method.strategies)
+
+    def _group(self, term: str, cells: Ints, periods: Ints) -> Group:
+        reported = self._reported[self._reported >= periods.min()]
+        return Group(term, cells, reported, reported[reported <= periods.max()])
+
+    def _require_fixed(self, followed: Ints) -> None:
+        starts, method = group_starts(self._person), self._method
+        for name in [*method.cell_columns, *sorted(method.carried)]:
+            if constant_within(self._cohort[name][followed], starts):
+                continue
+            if name in method.cell_columns:
+                raise InputError(
+                    f"{method.cell_columns[name]}: '{name}' changes within a person. Name a fixed column."
+                )
+            raise InputError(
+                f"'{name}' changes within a person, but nothing supplies it in the simulation. Add it to `variables`, "
+                f"derive it from the time, or use first({name})."
+            )
+
+    def _complete(self, rows: Ints) -> np.ndarray:
+        """With complete cases, a person whose start is not known has no pseudo-people."""
+        if not self._method.options.complete_cases:
+            return np.ones(len(rows), dtype=bool)
+        known = np.asarray(
+            ~np.isnan(inputs_of(self._method.program((), "risks", False), self._cohort, rows)).any(axis=0)
+        )
+        if not known.any():
+            raise EstimationError("nobody has all the values that the simulation starts from.")
+        if not known.all():
+            self._notes.append(
+                f"complete cases: {counted((~known).sum(), 'person')} lack a value at entry: left out."
+            )
+        return known
+
+    def _fit(self, counts: Floats | None) -> Parameters:
+        return {fitted.equation.place: fitted.parameters(counts) for fitted in self._fitted}
+
+    def _ready(self, fits: Parameters, detail: Detail) -> tuple[Program, Floats, Floats]:
+        """A resample changes the parameters, never the program."""
+        chosen = tuple((fitted.equation.name, fitted.chosen) for fitted in self._fitted)
+        aliased = any(fitted.aliased(fits[fitted.equation.place]) for fitted in self._fitted)
+        program = self._method.program(chosen, detail, aliased)
+        parameters = program.parameters(self._population.cells)
+        for place, own in fits.items():
+            for part, cells, values in own:
+                parameters[cells, program.places[place, part]] = values
+        if program not in self._inputs:
+            self._inputs[program] = inputs_of(program, self._cohort, self._population.rows)
+        return program, parameters, self._inputs[program]
+
+    def _simulate(self, fits: Parameters, detail: Detail, crowd: Crowd, periods: int, key: int) -> Tallies:
+        """Tallies for each cell and period, with the sampling weights: 1 over the number of copies."""
+        program, parameters, inputs = self._ready(fits, detail)
+        copies = np.maximum(np.diff(crowd.copies), 1)
+        return {
+            name: sums / copies
+            for name, sums in program.run(parameters, inputs, crowd, periods, key).tallies.items()
+        }
+
+    def _in_parts(self, fits: Parameters, crowd: Crowd, key: int) -> tuple[Tallies, list[Tallies]]:
+        """The same simulation, and tallies that vary as those of new simulations of this size would."""
+        copies = crowd.copies[:, 1:]
+        size = np.maximum(copies // _REPEATS, 1)
+        edges = [*(k * size for k in range(_REPEATS + 1)), np.maximum(copies, _REPEATS * size)]
+        ranges = [np.hstack(pair) for pair in pairwise(edges)]
+        parts = [
+            self._simulate(fits, "course", crowd._replace(copies=own), self._periods, key) for own in ranges
+        ]
+        # Where there are fewer copies than parts, the further parts serve the error alone.
+        shares = [np.diff(np.minimum(own, copies)) / copies for own in ranges]
+        whole: dict[Hashable, Floats] = {}
+        repeats: list[dict[Hashable, Floats]] = [{} for _ in range(_REPEATS)]
+        for name in parts[0]:
+            whole[name] = sum(
+                np.where(share > 0, share * part[name], 0.0)
+                for share, part in zip(shares, parts, strict=True)
+            )  # type: ignore[assignment]
+            mean = np.mean([part[name] for part in parts[:_REPEATS]], axis=0)
+            for repeat, part in zip(repeats, parts, strict=False):
+                repeat[name] = mean + np.sqrt(size / copies) * (part[name] - mean)
+        return whole, list(repeats)
+
+    @cached_property
+    def _full(self) -> Parameters:
+        return self._fit(None)
+
+    def estimate(self, stream: Stream) -> Estimates:
+        return self._point(stream)[0]
+
+    def _point(self, stream: Stream) -> tuple[Estimates, list[str]]:
+        if stream not in self._points:
+            self._points = {stream: self._full_data(stream)}
+        return self._points[stream]
+
+    def _full_data(self, stream: Stream) -> tuple[Estimates, list[str]]:
+        method, report, crowd = self._method, self._report, self._population.crowd(None, self._samples)
+        repeats: list[Tallies] = []
+        if stream.replicate == 0 and method.loop.is_random:  # in a simulation study nobody reads the error
+            simulated, repeats = self._in_parts(self._full, crowd, stream.key())
+        else:
+            simulated = self._simulate(self._full, "course", crowd, self._periods, stream.key())
+        weight = self._weighting.along(None) * self._counted
+        observed = self._observed.tallies(weight, method.loop.described)
+        estimates = self._estimates(simulated, observed)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            people = np.bincount(self._population.cell).astype(float)
+            course = report.course(simulated, observed, list(method.loop.described), people)
+        findings = report.partings(simulated, observed, course, risks=not method.options.eliminate)
+        findings += [
+            f"under '{name}', {share:.2%} of the person-time has a level or a combination that the data lack."
+            for name, share in self._undetermined(simulated).items()
+            if share > 1e-6
+        ]
+        criteria = {
+            key: value for fitted in self._fitted for key, value in fitted.labelled_criteria().items()
+        }
+        errors = report.monte_carlo_errors(repeats)
+        return self._weighting.with_diagnostics(estimates.adding({**errors, **course, **criteria})), findings
+
+    def resample(self, counts: Floats, stream: Stream) -> Estimates:
+        crowd = self._population.crowd(counts, self._samples)
+        if not len(crowd.person):
+            raise EstimationError("nobody in this analysis was drawn.")
+        weight = self._weighting.along(counts) * counts[self._person] * self._counted
+        simulated = self._simulate(self._fit(counts), "risks", crowd, self._periods, stream.key())
+        return self._estimates(simulated, self._observed.tallies(weight, {}))
+
+    def _undetermined(self, simulated: Tallies) -> dict[str, float]:
+        return {
+            name: float(simulated[name, "undetermined"].sum() / simulated[name, "at risk"].sum())
+            for name in self._method.strategies
+            if (name, "undetermined") in simulated and simulated[name, "at risk"].any()
+        }
+
+    def _estimates(self, simulated: Tallies, observed: Tallies) -> Estimates:
+        """A strategy that the models cannot answer for fails alone."""
+        simulated, reasons, undetermined = dict(simulated), [], self._undetermined(simulated)
+        if not simulated[NATURAL, "at risk"].any():
+            raise EstimationError("`while` holds for nobody at entry.")
+        for name in self._method.strategies:
+            events = [(name, "events", cause) for cause in self._report.causes]
+            if any(np.isnan(simulated[key]).any() for key in events):
+                reasons.append(
+                    f"under '{name}' a model meets a missing or infinite value. Look for log(0), a value missing at "
+                    "entry, or a cohort that has no rows to fit one of its models on."
+                )
+            elif undetermined.get(name, 0) > _UNDETERMINED:
+                reasons.append(
+                    f"the risk under '{name}' needs a term that the data do not determine, such as a level or a "
+                    "combination that nobody has. Simplify the models, or change the strategy."
+                )
+            else:
+                continue
+            simulated |= {key: np.full_like(simulated[key], np.nan) for key in events}
+        return Estimates(*self._report.estimates(simulated, observed), failure=" ".join(reasons) or None)
+
+    def explain(self, stream: Stream) -> Explanation:
+        weights, models = self._weighting.explain(), [fitted.explain() for fitted in self._fitted]
+        notes = [
+            *self._point(stream)[1],
+            *weights.notes,
+            *self._notes,
+            *(note for found in models for note in found.notes),
+        ]
+        table = [*(row for found in models for row in found.coefficients), *weights.coefficients]
+        return Explanation(notes, table, self._kept_rows(stream))
+
+    def _kept_rows(self, stream: Stream) -> Sheet | None:
+        """The person-periods of a few pseudo-people: the same people, and random numbers, under each strategy."""
+        method, scope = self._method, self._cohort.scope
+        if not method.options.keep:
+            return None
+        random = stream._replace(name=f"{stream.name} kept")
+        crowd = self._population.sample(method.options.keep, random.generator())
+        program, parameters, inputs = self._ready(self._full, "rows")
+        records = program.run(parameters, inputs, crowd, self._periods, random.key()).records
+        table: Sheet = {}
+        for strategy in method.strategies:
+            person, period = np.nonzero(records[strategy, "survival"].T > 0)
+            own = {
+                "strategy": [strategy] * len(person),
+                "person": (person + 1).tolist(),
+                "period": (period + self._start).tolist(),
+            }
+            own["survival"] = records[strategy, "survival"][period, person].tolist()
+            for name in (equation.name for equation in method.variables):
+                values, text = (
+                    records[strategy, "variable", name][period, person].tolist(),
+                    scope.columns[name],
+                )
+                label = f"variable({name})" if name in (*own, "analysis") else name
+                own[label] = [scope.label(name, v) if text and v == v else v for v in values]
+            for name in self._report.causes:
+                own[f"hazard({name})"] = records[strategy, "hazard", name][period, person].tolist()
+            for column, cells in own.items():
+                table.setdefault(column, []).extend(cells)
+        return table

@@ -1,0 +1,192 @@
+"""Steps 1 and 2 of the g-formula: fitting an equation in each cohort, and handing the loop its parameters."""
+
+import hashlib
+import math
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from cohortq.arrays import Floats, Ints
+from cohortq.data.cohort import Cohort
+from cohortq.data.strata import members, stratify, stratum_name
+from cohortq.errors import EstimationError, located
+from cohortq.methods.base import Explanation
+from cohortq.methods.gformula.equations import Equation, Part
+from cohortq.models.design import Design
+from cohortq.models.regression import Fit, Regression
+from cohortq.models.tables import coefficient_table, fit_notes
+from cohortq.models.truncated import TruncatedRegression
+from cohortq.results import Coefficient, Key
+
+
+class _Local:
+    """One regression in one cohort. Analyses of a study that have it in common share it, and its fits."""
+
+    def __init__(self, regression: Regression, person: Ints, values: Floats) -> None:
+        self.regression, self.person = regression, person
+        # Each person's least and greatest value, in rising order: the range of a resample is found from these.
+        starts = np.flatnonzero(np.diff(person, prepend=-1))
+        ends = np.concatenate([np.minimum.reduceat(values, starts), np.maximum.reduceat(values, starts)])
+        self._ends, self._owners = np.sort(ends), np.tile(person[starts], 2)[ends.argsort()]
+        self._last: tuple[Floats | None, Floats | None] | None = None
+
+    @cached_property
+    def full(self) -> Fit:
+        return self.regression.fit(np.ones(len(self.person)))
+
+    def aic(self) -> float:
+        free = np.count_nonzero(~self.full.maximum.aliased) + (self.regression.family == "normal")
+        return 2 * (int(free) - self.regression.log_likelihood(self.full, np.ones(len(self.person))))
+
+    def parameters(self, counts: Floats | None) -> Floats | None:
+        """What `drawing.Model` reads: coefficients, sigma, the range of the values, and a test for aliasing."""
+        if self._last is None or self._last[0] is not counts:
+            self._last = counts, self._parameters(counts)
+        return self._last[1]
+
+    def _parameters(self, counts: Floats | None) -> Floats | None:
+        fit, ends = self.full, self._ends
+        if counts is not None:
+            if not (ends := ends[counts[self._owners] > 0]).size:
+                return None
+            fit = self.regression.fit(counts[self.person], near=fit)
+        beta = self.regression.uncentred(fit.beta)
+        return np.concatenate([beta, [fit.sigma, ends[0], ends[-1]], self.regression.alias_test(fit)])
+
+
+class _Placed(NamedTuple):
+    part: int
+    cells: Ints
+    label: str
+    local: _Local
+
+
+class FittedEquation:
+    def __init__(self, equation: Equation, cohort: Cohort, rows: Ints, cell_rows: Ints) -> None:
+        """`cell_rows` has a row of each cell of the pseudo-cohort. A cell lies within one level of `by`."""
+        self.equation, self._cohort, self._cell_rows = equation, cohort, cell_rows
+        with located(equation.place):
+            self._parts = equation.parts(cohort, rows)
+            if equation.outcome:
+                self._require_events(self._parts[0])
+            self._candidates = [self._prepare(k) for k in range(len(equation.designs))]
+        self.work = 8.0 * sum(
+            len(part.rows) * len(d.terms) for part, d in zip(self._parts, equation.designs[0], strict=True)
+        )
+
+    def _groups(self, rows: Ints) -> list[tuple[Ints, Ints, str]]:
+        """For each level of `by`: its positions in `rows`, its cells, and its name."""
+        by, cells = self.equation.options.by, len(self._cell_rows)
+        if not by:
+            return [(np.arange(len(rows)), np.arange(cells), "")]
+        level = stratify(self._cohort, by, np.concatenate([self._cell_rows, rows]))
+        return [
+            (own, np.flatnonzero(level[:cells] == k), f" ({stratum_name(self._cohort, by, rows[own[0]])})")
+            for k, own in enumerate(members(level[cells:]))
+            if len(own)
+        ]
+
+    def _require_events(self, part: Part) -> None:
+        for positions, _, label in self._groups(part.rows):
+            if not part.y[positions].any():
+                mend = "Merge that cohort with another, or remove `by`." if label else "Check the column."
+                raise EstimationError(
+                    f"there are no events: '{self.equation.name}' is never 1{label}. {mend}"
+                )
+
+    def _prepare(self, candidate: int) -> list[_Placed]:
+        found, equation = [], self.equation
+        for k, (part, design) in enumerate(zip(self._parts, equation.designs[candidate], strict=True)):
+            groups, options = self._groups(part.rows), equation.options
+            model = (
+                equation.name,
+                equation.kind,
+                k,
+                design.formula,
+                options.lower,
+                options.upper,
+                *options.by,
+            )
+            key = (*model, hashlib.sha1(part.rows.data).digest(), tuple(design.trees()))
+            own = self._cohort.shared(
+                key, partial(self._locals, part, design, [group[0] for group in groups])
+            )
+            found += [
+                _Placed(k, cells, label, local) for (_, cells, label), local in zip(groups, own, strict=True)
+            ]
+        return found
+
+    def _locals(self, part: Part, design: Design, groups: list[Ints]) -> list[_Local]:
+        x, found = design.matrix(self._cohort, part.rows), []
+        for positions in groups:
+            rows, own = part.rows[positions], x if len(groups) == 1 else x.take(positions, axis=1)
+            person = self._cohort.person[rows]
+            regression = self._regression(part, design, own, part.y[positions], person)
+            found.append(_Local(regression, person, self._cohort[self.equation.name][rows]))
+        return found
+
+    def _regression(self, part: Part, design: Design, x: Floats, y: Floats, person: Ints) -> Regression:
+        options = self.equation.options
+        if options.type == "truncated_normal":
+            low = -math.inf if options.lower is None else options.lower
+            high = math.inf if options.upper is None else options.upper
+            return TruncatedRegression(x, y, low, high, intercept=design.intercept)
+        return Regression(
+            part.family, x, y, person, intercept=design.intercept, levels=len(self.equation.levels)
+        )
+
+    @cached_property
+    def criteria(self) -> list[float]:
+        """Each candidate's AIC on the full data, summed over the cohorts."""
+        return (
+            [sum(placed.local.aic() for placed in own) for own in self._candidates]
+            if self._candidates[1:]
+            else []
+        )
+
+    @cached_property
+    def chosen(self) -> int:
+        return int(np.argmin(self.criteria or [0]))
+
+    def parameters(self, counts: Floats | None) -> list[tuple[int, Ints, Floats]]:
+        """For each part and cohort that has rows: the part, its cells and its parameters."""
+        try:
+            found = [
+                (part, cells, local.parameters(counts))
+                for part, cells, _, local in self._candidates[self.chosen]
+            ]
+        except EstimationError as error:
+            raise EstimationError(f"{self.equation.place}: {error}") from None
+        return [(part, cells, values) for part, cells, values in found if values is not None]
+
+    def aliased(self, fitted: list[tuple[int, Ints, Floats]]) -> bool:
+        """Whether any of these parameters ends in a test for aliasing that is not all 0."""
+        designs = self.equation.designs[self.chosen]
+        return any(values[-len(designs[part].terms) :].any() for part, _, values in fitted)
+
+    def labelled_criteria(self) -> dict[Key, float]:
+        sources = self.equation.sources
+        return {
+            Key("aic", outcome=self.equation.name, term=" ".join(sources[k].split())): aic
+            for k, aic in enumerate(self.criteria)
+        }
+
+    def explain(self) -> Explanation:
+        equation, notes, table = self.equation, [], []
+        if self.criteria:
+            notes.append(
+                f"{equation.place} uses the candidate with the lowest AIC: {equation.sources[self.chosen]}"
+            )
+        for part, _, label, local in self._candidates[self.chosen]:
+            name = equation.place + (" (any)", " (amount)")[part] * (equation.kind == "zero_inflated")
+            terms = equation.designs[self.chosen][part].terms
+            if equation.kind == "categorical":
+                labels = [self._cohort.scope.label(equation.name, level) for level in equation.levels[1:]]
+                terms = [f"{level}: {term}" for level in labels for term in terms]
+            notes += fit_notes(f"one fit or more of {name}" if label else name, terms, local.full)
+            name += label
+            table += coefficient_table(name, terms, local.regression, local.full, np.ones(len(local.person)))
+            if local.regression.family == "normal":
+                table.append(Coefficient(name, "sigma", local.full.sigma, None))
+        return Explanation(list(dict.fromkeys(notes)), table)

@@ -1,0 +1,95 @@
+"""The program of the Monte Carlo loop: all strategies at once, for one period."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Literal
+
+from cohortq.data.cohort import Layout
+from cohortq.engine.builder import Builder, Memory, Value
+from cohortq.engine.program import Program
+from cohortq.engine.strategies import NATURAL, Rules, rule_trees
+from cohortq.engine.survival import carry
+from cohortq.engine.world import World
+from cohortq.errors import located
+from cohortq.kernels.machine import Op
+from cohortq.language.tree import Call, Expression, Name, walk
+from cohortq.methods.gformula.drawing import Drawing
+from cohortq.methods.gformula.equations import Equation
+
+# What a program puts out: what a resample needs, that and the natural course, or every pseudo-person's rows.
+Detail = Literal["risks", "course", "rows"]
+
+
+@dataclass
+class Loop:
+    layout: Layout
+    variables: list[Equation]
+    causes: list[Equation]  # the outcomes that are not eliminated
+    strategies: Mapping[str, Rules]
+    following: Expression | None
+    observed_first: bool
+    described: Mapping[str, Expression]  # what the natural course is compared with the data on
+
+    @property
+    def is_random(self) -> bool:
+        """If not, one copy of each person gives the exact answer."""
+        trees = [
+            tree for rules in self.strategies.values() for rule in rules.values() for tree in rule_trees(rule)
+        ]
+        return any(e.kind for e in self.variables) or any(Call("random", ()) in walk(tree) for tree in trees)
+
+    def compile(self, chosen: Mapping[str, int], detail: Detail, aliased: bool) -> tuple[Program, set[str]]:
+        """Also gives the columns that the program takes to be fixed. `chosen` has each equation's candidate."""
+        builder, alive, carried = Builder(), [], set()
+        drawn = {equation.name for equation in self.variables}
+        drawings = {
+            e.name: Drawing(e, chosen.get(e.name, 0), observed_first=self.observed_first, aliased=aliased)
+            for e in (*self.variables, *self.causes)
+        }
+        for strategy, rules in self.strategies.items():
+            world = World(
+                builder, self.layout, rules, drawn, rules.keys() | (set() if self.observed_first else drawn)
+            )
+            with located(f"strategies.{strategy}" if rules else ""):
+                world.live(drawings[equation.name] for equation in self.variables)
+                hazards = [drawings[equation.name].hazard(world) for equation in self.causes]
+                with located("while"):
+                    following = world.optional(self.following)
+                alive.append(self._follow(world, strategy, following, hazards, detail))
+                world.close()
+            carried |= world.carried
+        builder.stop_without(alive)
+        return Program(builder), carried
+
+    def _follow(
+        self, world: World, strategy: str, following: Value | None, hazards: list[Value], detail: Detail
+    ) -> Value:
+        builder, survival = world.builder, carry(world.builder, following, hazards)
+
+        def tally(*key: str, of: Value) -> None:
+            builder.tally((strategy, *key), builder.apply(Op.WEIGH, survival.before, of))
+
+        if detail == "rows":
+            builder.record((strategy, "survival"), survival.before)
+            for name in (equation.name for equation in self.variables):
+                builder.record((strategy, "variable", name), world.value(Name(name)))
+            for equation, hazard in zip(self.causes, hazards, strict=True):
+                builder.record((strategy, "hazard", equation.name), hazard)
+            return survival.after
+
+        builder.tally((strategy, "at risk"), survival.before)
+        for equation, events in zip(self.causes, survival.events, strict=True):
+            builder.tally((strategy, "events", equation.name), events)
+        if world.undetermined is not None:
+            tally("undetermined", of=world.undetermined)
+        if detail == "course" and world.changed is not None:
+            changed, memory = builder.apply(Op.EQUAL, world.changed, builder.one), Memory()
+            before = builder.recall(memory, 1, [builder.zero])
+            memory.now = builder.apply(Op.MAX, before, changed)
+            tally("changed", of=changed)
+            tally("first changed", of=builder.apply(Op.SUBTRACT, memory.now, before))
+        if detail == "course" and strategy == NATURAL:
+            for label, tree in self.described.items():
+                tally("sum", label, of=(value := world.value(tree)))
+                tally("squares", label, of=builder.apply(Op.MULTIPLY, value, value))
+        return survival.after

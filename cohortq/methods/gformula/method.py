@@ -1,0 +1,214 @@
+"""A g-formula analysis, compiled."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from cohortq.arrays import Flags, Ints
+from cohortq.data.cohort import Cohort
+from cohortq.data.periods import as_periods, period_layout, require_whole_histories
+from cohortq.engine.program import Program
+from cohortq.engine.strategies import Limit, compile_strategies, rule_trees
+from cohortq.engine.survival import ALL_CAUSES
+from cohortq.errors import InputError, located, suggest
+from cohortq.generators.base import Estimand
+from cohortq.language.checker import condition
+from cohortq.language.tree import Call, Expression, Name, Number
+from cohortq.methods.base import Estimator, Method
+from cohortq.methods.gformula.equations import Equation
+from cohortq.methods.gformula.loop import Detail, Loop
+from cohortq.methods.gformula.options import CONTINUOUS, GFormulaOptions
+from cohortq.methods.sample import Sample, Sampler
+
+
+class Rows(NamedTuple):
+    sample: Sample
+    first: Flags  # over the sample's followed rows: each person's first
+    exposed: dict[str, Flags]  # the same: at risk of each outcome
+    fitted: dict[str, Ints]  # each equation's rows of the cohort
+    notes: list[str]
+
+
+class GFormula(Method):
+    Options = GFormulaOptions
+
+    def __init__(self, options: GFormulaOptions, cohort: Cohort, terms: Mapping[str, str]) -> None:
+        super().__init__(options, cohort, terms)
+        self.options, _ = options, cohort.intervals
+        layout = period_layout(cohort.layout)
+        self.variables = [Equation(given, layout.scope, terms) for given in options.variables]
+        self.outcomes = [Equation(given, layout.scope, terms) for given in options.outcomes]
+        self.equations = [*self.variables, *self.outcomes]
+        self._endings = [
+            *(e.name for e in self.outcomes),
+            *(w.censoring for w in options.weights if w.censoring),
+        ]
+        self._check_names(str(layout.time))
+        # A column that is drawn, or that ends follow-up, is no longer what it was derived from.
+        given = {layout.time, *self._endings, *(equation.name for equation in self.variables)}
+        definitions = {name: tree for name, tree in cohort.layout.definitions.items() if name not in given}
+        self.layout = replace(layout, definitions=definitions, conditions={})
+        self._periods = layout
+        self.subgroups = (
+            [*filter(None, [options.allocate])] if options.subgroups is None else options.subgroups
+        )
+        self.cell_columns = self._cell_columns()
+        with located("where"):
+            where = condition(options.where, layout.scope)
+        with located("while"):
+            following = condition(options.while_, layout.scope)
+        self.strategies = compile_strategies(
+            options.strategies, options.reference, layout.scope, simulated=True
+        )
+        self._check_rules(following)
+
+        self._looks_back = any(self.layout.histories(tree) for tree in self._trees(following))
+        periods = self.periods(cohort)
+        self.sampler = Sampler(options, [e.name for e in self.outcomes], periods, terms, where, [])
+        fitted = self.rows(periods).fitted
+        for equation in self.equations:
+            equation.fix(periods, fitted[equation.name])
+        self.causes = [equation for equation in self.outcomes if equation.name not in options.eliminate]
+        self.estimand = Estimand(tuple(equation.name for equation in self.causes), options.reference)
+        observed_first = options.first_period == "observed"
+        self.loop = Loop(
+            self.layout,
+            self.variables,
+            self.causes,
+            self.strategies,
+            following,
+            observed_first,
+            self._described(),
+        )
+        self.program = cache(self._program)
+        self.carried: set[str] = set()
+        for k in range(
+            max(len(equation.sources) for equation in self.equations)
+        ):  # every candidate is checked
+            chosen = {e.name: min(k, len(e.sources) - 1) for e in self.equations}
+            self.carried |= self.loop.compile(chosen, "course", aliased=False)[1]
+
+    def _program(self, chosen: tuple[tuple[str, int], ...], detail: Detail, aliased: bool) -> Program:
+        return self.loop.compile(dict(chosen), detail, aliased)[0]
+
+    def _check_names(self, time: str) -> None:
+        names = [equation.name for equation in self.equations]
+        for equation in self.equations:
+            if names.count(equation.name) > 1:
+                raise InputError(f"{equation.place}: '{equation.name}' is listed twice. Remove one.")
+            if equation.name in (time, ALL_CAUSES):
+                raise InputError(
+                    f"{equation.place}: this is the name of the time, or of all causes. Remove or rename it."
+                )
+        outcomes = [equation.name for equation in self.outcomes]
+        for name in self.options.eliminate:
+            if name not in outcomes:
+                raise InputError(f"eliminate: there is no outcome '{name}'. {suggest(name, outcomes)}")
+        if set(outcomes) == set(self.options.eliminate):
+            raise InputError("eliminate: no outcome is left. Keep one.")
+
+    def _cell_columns(self) -> dict[str, str]:
+        """Each column that divides the pseudo-cohort, and the key that names it."""
+        keys = {name: f"{equation.place}.by" for equation in self.equations for name in equation.options.by}
+        keys |= dict.fromkeys(self.subgroups, "subgroups")
+        keys |= dict.fromkeys(filter(None, [self.options.allocate]), "allocate")
+        for name, key in keys.items():
+            with located(key):
+                self.layout.scope.labels(name)
+        return keys
+
+    def _trees(self, following: Expression | None) -> list[Expression]:
+        trees = [
+            f.tree for e in self.equations for own in e.formulas for formula in own for f in formula.factors
+        ]
+        return [
+            *trees,
+            *filter(None, [following, *(tree for e in self.equations for tree in (e.where, e.otherwise))]),
+        ]
+
+    def _check_rules(self, following: Expression | None) -> None:
+        """A rule that cannot reach an outcome would give a contrast of exactly 0 that looks like a finding."""
+        trees = self._trees(following)
+        kinds = {equation.name: equation.kind for equation in self.variables}
+        by = {
+            name
+            for e in self.equations
+            for column in e.options.by
+            for name in self.layout.reads(Name(column))
+        }
+        for strategy, rules in self.strategies.items():
+            others = [(name, tree) for name, rule in rules.items() for tree in rule_trees(rule)]
+            for name, rule in rules.items():
+                reached = {
+                    n
+                    for tree in (*trees, *(t for n, t in others if n != name))
+                    for n in self.layout.reads(tree)
+                }
+                with located(f"strategies.{strategy}.{name}"):
+                    if name == self.layout.time or name in self._endings:
+                        raise InputError(
+                            "a strategy cannot set the time or an outcome. For an outcome, use `eliminate`."
+                        )
+                    if name in by:
+                        raise InputError(
+                            f"models are fitted `by` '{name}', so it cannot be set. Use an interaction."
+                        )
+                    if name not in reached:
+                        raise InputError(
+                            f"no model uses '{name}', so setting it changes nothing. Add it to one."
+                        )
+                    if isinstance(rule, Limit) and kinds.get(name) not in (*CONTINUOUS, "count"):
+                        raise InputError(
+                            f'a limit needs a continuous or count model. For a cap, write "min({name}, 24)".'
+                        )
+
+    def _described(self) -> dict[str, Expression]:
+        """Each variable, and for each that a strategy sets, its running total and whether there is any."""
+        found: dict[str, Expression] = {}
+        for equation in self.variables:
+            name, x = equation.name, Name(equation.name)
+            if equation.kind == "categorical":
+                label = self.layout.scope.label
+                found |= {
+                    f"{name}[{label(name, k)}]": Call("==", (x, Number(k))) for k in equation.levels.tolist()
+                }
+            elif self.layout.scope.columns[name] is None:
+                found[name] = x
+                if any(name in rules for rules in self.strategies.values()):
+                    found[f"cum({name})"] = Call("cum", (x, Number(0)))
+                    if equation.kind not in ("binary", "absorbing"):
+                        found[f"{name} > 0"] = Call(">", (x, Number(0)))
+        return found
+
+    def periods(self, cohort: Cohort) -> Cohort:
+        if cohort.layout.time is not None:
+            return cohort
+        if self._looks_back:
+            require_whole_histories(cohort, cohort.at_risk)
+        return cohort.shared(
+            ("periods", *self._endings), lambda: as_periods(cohort, self._periods, self._endings)
+        )
+
+    def rows(self, periods: Cohort) -> Rows:
+        return periods.shared(self, lambda: self._rows(periods))
+
+    def _rows(self, cohort: Cohort) -> Rows:
+        sample = self.sampler.sample(cohort)
+        followed, notes, complete = sample.followed, list[str](), self.options.complete_cases
+        first = np.diff(cohort.person[followed], prepend=-1) != 0
+        eligible = followed[~first] if self.options.first_period == "observed" else followed
+        fitted = {e.name: e.rows(cohort, eligible, complete, notes) for e in self.variables}
+        exposed, spared = {}, sample.staying
+        for equation in self.outcomes:
+            event = cohort[equation.name][followed]
+            exposed[equation.name], spared = spared & ~np.isnan(event), spared & (event == 0)
+            fitted[equation.name] = equation.rows(cohort, followed[exposed[equation.name]], complete, notes)
+        return Rows(sample, first, exposed, fitted, notes)
+
+    def prepare(self, cohort: Cohort) -> Estimator:
+        from cohortq.methods.gformula.estimator import GFormulaEstimator  # which imports this module
+
+        return GFormulaEstimator(self, self.periods(cohort))

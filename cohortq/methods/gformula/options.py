@@ -1,0 +1,77 @@
+"""The keys of a g-formula analysis."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from cohortq.engine.strategies import NATURAL, Setting, Strategies
+from cohortq.methods.sample import FollowUpOptions
+from cohortq.methods.times import Times
+from cohortq.spec.schema import Columns, Section
+
+Kind = Literal[
+    "binary", "absorbing", "categorical", "normal", "lognormal", "truncated_normal", "zero_inflated", "count"
+]
+CONTINUOUS = ("normal", "lognormal", "truncated_normal", "zero_inflated")
+
+
+class OutcomeOptions(Section):
+    name: str
+    model: str | None = None
+    candidates: Annotated[list[str], Field(min_length=1)] | None = None
+    by: Columns = []
+    where: str | None = None
+
+    @model_validator(mode="after")
+    def _has_a_model(self) -> Self:
+        if getattr(self, "value", None) is None and self.model is None and self.candidates is None:
+            raise ValueError("give a `model`, or `candidates`.")
+        return self
+
+
+class VariableOptions(OutcomeOptions):
+    type: Kind | None = None
+    value: Setting | None = None
+    otherwise: Setting | None = None
+    zero_model: str | None = None
+    lower: float | None = None
+    upper: float | None = None
+    clip: bool = True
+
+    @model_validator(mode="after")
+    def _keys_fit_the_type(self) -> Self:
+        if self.value is not None:
+            if extra := self.model_fields_set - {"name", "value"}:
+                raise ValueError(f"a variable with a `value` is not drawn. Remove `{min(extra)}`.")
+        elif self.type is None:
+            raise ValueError("give its `type`, such as 'binary' or 'lognormal'.")
+        if self.otherwise is not None and self.where is None:
+            raise ValueError("`otherwise` needs a `where`.")
+        if self.zero_model is not None and self.type != "zero_inflated":
+            raise ValueError("`zero_model` is for the type 'zero_inflated'. Remove it.")
+        if (self.type == "truncated_normal") == (self.lower is None and self.upper is None):
+            raise ValueError("the type 'truncated_normal', and no other, takes `lower`, `upper` or both.")
+        return self
+
+
+class GFormulaOptions(FollowUpOptions):
+    variables: list[VariableOptions] = []
+    outcomes: Annotated[list[OutcomeOptions], Field(min_length=1)]
+    eliminate: Columns = []
+    strategies: Strategies = {}
+    reference: str = NATURAL
+    times: Times | None = None
+    samples: int = Field(default=10_000, ge=1, le=10**9)
+    allocate: str | None = None
+    subgroups: Columns | None = None
+    first_period: Literal["observed", "simulated"] = "observed"
+    while_: str | None = Field(default=None, alias="while")
+    keep: int = Field(default=100, ge=0, le=10_000)
+
+    @model_validator(mode="after")
+    def _censoring_weights_only(self) -> Self:
+        if any(entry.exposure for entry in self.weights) or self.truncate:
+            raise ValueError(
+                "here `weights` only corrects the observed data for censoring. Keep to `censoring` entries."
+            )
+        return self

@@ -1,0 +1,72 @@
+"""Step 3 of the g-formula: who the pseudo-people are copies of, and what they bring to their entry."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from cohortq.arrays import Floats, Ints
+from cohortq.data.cohort import Cohort
+from cohortq.data.strata import members, stratify, stratum_name
+from cohortq.engine.program import Program, gather
+from cohortq.engine.world import Observed
+from cohortq.kernels.machine import Crowd
+from cohortq.language.evaluate import evaluate
+from cohortq.language.tree import Expression
+
+
+def inputs_of(program: Program, cohort: Cohort, rows: Ints) -> Floats:
+    """The program's inputs for people who enter on these rows, from their observed history."""
+    before = rows - np.searchsorted(cohort.person, cohort.person[rows])
+    wanted: dict[Expression, list[tuple[int, int]]] = {}
+    for k, key in enumerate(program.inputs):
+        if isinstance(key, Observed):
+            wanted.setdefault(key.tree, []).append((k, key.back))
+    inputs = np.zeros((len(program.inputs), len(rows)))
+    for tree, places in wanted.items():
+        values = evaluate(tree, cohort)
+        for k, back in places:
+            if back:
+                cohort.require_consecutive("lag")
+            inputs[k] = np.where(back <= before, values[np.maximum(rows - back, 0)], 0.0)
+    return inputs
+
+
+class Population:
+    """People fall into cells, within which every model has one fit and every pseudo-person one weight."""
+
+    def __init__(
+        self, cohort: Cohort, rows: Ints, entry: Ints, columns: Sequence[str], allocate: str | None
+    ) -> None:
+        """`rows` are people's first rows at risk, in the periods `entry`. `columns` make the cells."""
+        self._cohort, self.rows, self.entry = cohort, rows, entry
+        self.cell = stratify(cohort, columns, rows)
+        self.cell_rows = rows[np.unique(self.cell, return_index=True)[1]]
+        self.cells = len(self.cell_rows)
+        self._share = stratify(cohort, [allocate] if allocate else [], self.cell_rows)
+        self._order = np.lexsort([entry, self.cell])
+
+    def subgroups(self, column: str) -> dict[str, Ints]:
+        """The cells of each level."""
+        levels = members(stratify(self._cohort, [column], self.cell_rows))
+        return {stratum_name(self._cohort, [column], self.cell_rows[cells[0]]): cells for cells in levels}
+
+    def crowd(self, counts: Floats | None, samples: int) -> Crowd:
+        """Whole copies of the cohort or the resample, enough to give each allocated level its share of `samples`."""
+        person = self._order
+        if counts is not None:
+            person = np.repeat(person, counts[self._cohort.person[self.rows[person]]].astype(np.int64))
+        sizes = np.bincount(self._share[self.cell[person]], minlength=self._share.max() + 1)
+        copies = np.ceil(samples / max(1, int(np.count_nonzero(sizes))) / np.maximum(sizes, 1)).astype(
+            np.int64
+        )
+        return gather(
+            person,
+            self.cell,
+            self.entry,
+            np.column_stack([np.zeros(self.cells, np.int64), copies[self._share]]),
+        )
+
+    def sample(self, size: int, random: np.random.Generator) -> Crowd:
+        """One copy each of people drawn with replacement."""
+        person = self._order[np.sort(random.integers(len(self._order), size=size))]
+        return gather(person, self.cell, self.entry, np.tile(np.array([0, 1]), (self.cells, 1)))

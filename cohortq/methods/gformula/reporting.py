@@ -1,0 +1,147 @@
+"""Step 5 of the g-formula: from the tallies of the loop and of the data to the rows of the result table."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from cohortq.arrays import Floats, Ints
+from cohortq.engine.strategies import NATURAL
+from cohortq.engine.survival import contrasts, risk_curves
+from cohortq.errors import shown
+from cohortq.methods.gformula.observed import Tallies, observed_risks, rough_error
+from cohortq.results import Key
+
+
+@dataclass
+class Group:
+    """Everybody, or one cohort."""
+
+    term: str
+    cells: Ints
+    reported: Ints  # periods, from its first entry on
+    observed: Ints  # those of them up to its last row
+
+    def of(self, tallies: Tallies) -> Tallies:
+        return {key: values[self.cells].sum(axis=0) for key, values in tallies.items()}
+
+
+@dataclass
+class Report:
+    strategies: Sequence[str]
+    reference: str
+    causes: Sequence[str]
+    groups: Sequence[Group]
+    origin: float  # the end of period 0
+    _keys: tuple[Key, ...] = ()
+
+    def risks(self, tallies: Tallies, strategy: str) -> dict[str, Floats]:
+        events = np.array([tallies[strategy, "events", cause] for cause in self.causes])
+        return risk_curves(self.causes, events, tallies[strategy, "at risk"])
+
+    def simulated_curves(self, simulated: Tallies) -> Iterator[tuple[Key, Ints, Floats]]:
+        for group in self.groups:
+            own = group.of(simulated)
+            curves = contrasts({name: self.risks(own, name) for name in self.strategies}, self.reference)
+            for key, curve in curves.items():
+                yield key._replace(term=group.term), group.reported, curve[group.reported]
+
+    def observed_curves(self, observed: Tallies) -> Iterator[tuple[Key, Ints, Floats]]:
+        for group in self.groups:
+            own = group.of(observed)
+            nobody = 1.0 if own["at risk", self.causes[0]].any() else np.nan
+            for cause, risk in observed_risks(self.causes, own).items():
+                yield (
+                    Key("observed_risk", NATURAL, cause, group.term),
+                    group.observed,
+                    nobody * risk[group.observed],
+                )
+
+    def estimates(self, simulated: Tallies, observed: Tallies) -> tuple[tuple[Key, ...], Floats]:
+        curves = [*self.simulated_curves(simulated), *self.observed_curves(observed)]
+        if not self._keys:
+            self._keys = tuple(key for curve, periods, _ in curves for key in self._over_time(curve, periods))
+        return self._keys, np.concatenate([values for _, _, values in curves])
+
+    def _over_time(self, key: Key, periods: Ints) -> list[Key]:
+        return [key._replace(time=time) for time in (periods + self.origin).tolist()]
+
+    def monte_carlo_errors(self, repeats: Sequence[Tallies]) -> dict[Key, float]:
+        found: dict[Key, float] = {}
+        for same in zip(*map(self.simulated_curves, repeats), strict=True):
+            key, periods, _ = same[0]
+            if key.quantity in ("risk", "risk_difference"):
+                errors = np.std([values for _, _, values in same], axis=0, ddof=1).tolist()
+                found |= zip(
+                    self._over_time(key._replace(quantity=f"{key.quantity}_mc_error"), periods),
+                    errors,
+                    strict=True,
+                )
+        return found
+
+    def course(
+        self, simulated: Tallies, observed: Tallies, described: Sequence[str], people: Floats
+    ) -> dict[Key, float]:
+        """The share intervened on, and the natural course beside the data. `people` is each cell's number."""
+        found: dict[Key, float] = {}
+        for group in self.groups:
+            own, seen, term = group.of(simulated), group.of(observed), group.term
+            for name in (name for name in self.strategies if (name, "changed") in own):
+                found[Key("intervened", name, term=term)] = (
+                    own[name, "first changed"].sum() / people[group.cells].sum()
+                )
+                found[Key("intervened_time", name, term=term)] = (
+                    own[name, "changed"].sum() / own[name, "at risk"].sum()
+                )
+            time = own[NATURAL, "at risk"]
+            for cause in self.causes:
+                found[Key("rate", NATURAL, cause, term)] = own[NATURAL, "events", cause].sum() / time.sum()
+                rate = seen["events", cause].sum() / seen["at risk", self.causes[0]].sum()
+                found[Key("observed_rate", NATURAL, cause, term)] = rate
+            for label in described:
+                sources = {
+                    "": (time, own[NATURAL, "sum", label], own[NATURAL, "squares", label]),
+                    "observed_": (seen["rows", label], seen["sum", label], seen["squares", label]),
+                }
+                for prefix, (rows, sums, squares) in sources.items():
+                    key, periods = (
+                        Key(prefix + "mean", NATURAL, label, term),
+                        group.reported[rows[group.reported] > 0],
+                    )
+                    found[key] = mean = sums.sum() / rows.sum()
+                    found[key._replace(quantity=prefix + "sd")] = np.sqrt(
+                        max(squares.sum() / rows.sum() - mean**2, 0)
+                    )
+                    found |= zip(self._over_time(key, periods), sums[periods] / rows[periods], strict=True)
+        return found
+
+    def partings(
+        self, simulated: Tallies, observed: Tallies, course: Mapping[Key, float], risks: bool
+    ) -> list[str]:
+        """Where the natural course leaves the data by more than chance would explain, and by enough to matter."""
+        notes = []
+        for group in self.groups:
+            seen, within = group.of(observed), f" in {group.term}" if group.term else ""
+            natural, data = self.risks(group.of(simulated), NATURAL), observed_risks(self.causes, seen)
+            for cause in self.causes if risks else ():
+                events, gap = seen["events", cause], np.nan_to_num(np.abs(natural[cause] - data[cause]))
+                judged = (events.cumsum() >= 20) & (seen["at risk", cause] >= 20)
+                far = judged & (gap > 3 * rough_error(data[cause], events)) & (gap > 0.1 * data[cause])
+                if far.any():
+                    k = int(np.argmax(gap * far))
+                    notes.append(
+                        f"the natural course parts from the data{within}: the risk of '{cause}' by "
+                        f"{shown(k + self.origin)} is {natural[cause][k]:.3g}, against {data[cause][k]:.3g} observed. "
+                        "Check the models, and `while`."
+                    )
+        for key, mean in course.items():
+            if key.quantity == "mean" and key.time is None and not key.term:
+                seen_mean, sd = (
+                    course[key._replace(quantity=name)] for name in ("observed_mean", "observed_sd")
+                )
+                if abs(mean - seen_mean) > 0.25 * sd + 1e-9 * abs(seen_mean):
+                    notes.append(
+                        f"the natural course parts from the data: the mean of '{key.outcome}' is {mean:.3g}, "
+                        f"against {seen_mean:.3g} observed. Check the models, and `while`."
+                    )
+        return notes

@@ -1,0 +1,67 @@
+"""The plan of a study of a cohort: full-data estimates, and resamples."""
+
+from functools import partial
+
+import numpy as np
+
+from cohortq.batch import Batch
+from cohortq.collector import Collector
+from cohortq.data.build import build_cohort
+from cohortq.data.table import Table
+from cohortq.errors import counted, located
+from cohortq.plans.base import OVERHEAD, WORK_A_SECOND, Plan, in_analysis
+from cohortq.resampling import Resampler
+from cohortq.spec.schema import Spec
+
+
+class CohortPlan(Plan):
+    def __init__(self, spec: Spec, table: Table) -> None:
+        super().__init__(spec)
+        self.scenarios, self.replicates = [""], spec.bootstrap.replicates
+        self.cohort = build_cohort(table, spec.data)
+        with located("bootstrap.strata"):
+            self.resampler = Resampler(self.cohort, spec.bootstrap.strata)
+        self.methods = self._compile(self.cohort)
+        self._doubts = [
+            note for name in sorted(self.cohort.scope.used) for note in table.near_duplicates(name)
+        ]
+
+    def check(self) -> float:
+        work = 0.0
+        for name, method in self.methods.items():
+            with in_analysis(name):
+                work += OVERHEAD + method.reference.work
+        return work / WORK_A_SECOND
+
+    def describe(self) -> list[str]:
+        rows = self.cohort.at_risk
+        size = f"{counted(len(np.unique(self.cohort.person[rows])), 'person')} on {counted(len(rows), 'row')}"
+        left = (
+            f" ({self.cohort.size - len(rows):,} more are not at risk)"
+            if len(rows) < self.cohort.size
+            else ""
+        )
+        bootstrap = counted(self.replicates, "resample") if self.replicates else "none"
+        return [f"Data: {size}{left}", self._describe_analyses(), f"Bootstrap: {bootstrap}"]
+
+    def _reference(self, scenario: str) -> Batch:
+        collector, explained = Collector("", 0, 1, self.spec.bootstrap.level), {}
+        for name, method in self.methods.items():
+            stream = self._stream("", 0, f"analysis {name}")
+            if collector.attempt(0, name, partial(method.reference.estimate, stream)):
+                explained[name] = method.reference.explain(stream)
+        batch = collector.batch()
+        batch.simulated = {name: found.simulated for name, found in explained.items() if found.simulated}
+        batch.notes = [("", note) for note in self._doubts]
+        batch.notes += [(name, note) for name, found in explained.items() for note in found.notes]
+        batch.coefficients = [(name, row) for name, found in explained.items() for row in found.coefficients]
+        return batch
+
+    def _replicates(self, scenario: str, first: int, count: int) -> Batch:
+        collector = Collector("", first, count, None)
+        for replicate in range(first, first + count):
+            counts = self.resampler.counts(self._stream("", replicate, "data").generator())
+            for name, method in self.methods.items():
+                stream = self._stream("", replicate, f"analysis {name}")
+                collector.attempt(replicate, name, partial(method.reference.resample, counts, stream))
+        return collector.batch()
