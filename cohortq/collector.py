@@ -73,5 +73,9 @@ class Collector:
             none = np.full(len(run.keys), np.nan)
             se = np.array([none if found.se is None else found.se for found in run.estimates])
             ratio = np.array([QUANTITIES[key.quantity].ratio for key in run.keys])
-            layers += [se, *wald(estimate, se, ratio, self._level)]
+            limits = np.array(wald(estimate, se, ratio, self._level))
+            for row, found in enumerate(run.estimates):
+                if found.interval is not None:
+                    limits[:, row] = np.where(np.isnan(found.interval), limits[:, row], found.interval)
+            layers += [se, *limits]
         return np.where(unknown[..., np.newaxis], np.nan, np.stack(layers, axis=-1))

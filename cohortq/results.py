@@ -35,14 +35,16 @@ class Quantity(NamedTuple):
 
 
 _DIAGNOSTICS = (
-    *("weight_mean", "weight_max", "effective_n", "nonpositivity"),
+    *("weight_mean", "weight_max", "effective_n", "nonpositivity", "imbalance", "weighted_imbalance"),
+    *("test_statistic", "artificially_censored", "variance_inflation"),
     *("risk_mc_error", "risk_difference_mc_error", "intervened", "intervened_time", "aic"),
     *("rate", "observed_rate", "mean", "observed_mean", "sd", "observed_sd"),
 )
 QUANTITIES = {
-    **dict.fromkeys(("log_hr", "risk_difference", "prevented_per_1000"), Quantity(null=0.0)),
-    **dict.fromkeys(("hr", "risk_ratio"), Quantity(null=1.0)),
-    **dict.fromkeys(("risk", "observed_risk"), Quantity()),
+    **dict.fromkeys(("log_hr", "log_rr", "log_time_ratio", "psi"), Quantity(null=0.0)),
+    **dict.fromkeys(("risk_difference", "prevented_per_1000", "rmst_difference"), Quantity(null=0.0)),
+    **dict.fromkeys(("hr", "rr", "time_ratio", "risk_ratio"), Quantity(null=1.0)),
+    **dict.fromkeys(("risk", "observed_risk", "rmst", "shape"), Quantity()),
     **dict.fromkeys(_DIAGNOSTICS, Quantity(diagnostic=True)),
 }
 

@@ -4,24 +4,29 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cohortq.arrays import Ints
+from cohortq.arrays import Floats, Ints
 from cohortq.data.cohort import Cohort
+from cohortq.kernels.groups import in_group_order, small_whole_codes
 from cohortq.language.tree import Name
 
 
 def stratify(cohort: Cohort, columns: Sequence[str], rows: Ints) -> Ints:
     """Each row's stratum: 0, 1, ... in the order of the columns' values."""
     stratum = np.zeros(len(rows), np.int64)
-    for name in columns:
-        values = cohort.known(Name(name), rows, name, "or leave those rows out with `where`")
-        levels, codes = np.unique(values, return_inverse=True)
-        stratum = np.unique(stratum * len(levels) + codes, return_inverse=True)[1]
+    for k, name in enumerate(columns):
+        codes = _ranks(cohort.known(Name(name), rows, name, "or leave those rows out with `where`"))
+        stratum = _ranks((stratum * (codes.max() + 1) + codes).astype(float)) if k else codes
     return stratum
+
+
+def _ranks(values: Floats) -> Ints:
+    return codes if len(codes := small_whole_codes(values)) else np.unique(values, return_inverse=True)[1]
 
 
 def members(stratum: Ints) -> list[Ints]:
     """The positions of each stratum's rows, in order."""
-    return np.split(stratum.argsort(kind="stable"), np.bincount(stratum).cumsum()[:-1])
+    order, bounds = in_group_order(stratum)
+    return np.split(order, bounds[1:-1])
 
 
 def stratum_name(cohort: Cohort, columns: Sequence[str], row: int) -> str:

@@ -62,7 +62,9 @@ def risk_curves(causes: Sequence[str], events: Floats, at_risk: Floats) -> dict[
     return with_all_causes(causes, risks)
 
 
-def contrasts(risks: Mapping[str, Mapping[str, Floats]], reference: str) -> dict[Key, Floats]:
+def contrasts(
+    risks: Mapping[str, Mapping[str, Floats]], reference: str, *, mean_time: bool = False
+) -> dict[Key, Floats]:
     """Each strategy's curves, and how they compare with the reference's, if that is among them."""
     curves = {Key("risk", name, cause): risk for name, own in risks.items() for cause, risk in own.items()}
     compared = [
@@ -72,4 +74,13 @@ def contrasts(risks: Mapping[str, Mapping[str, Floats]], reference: str) -> dict
     ]
     for quantity, compare in _CONTRASTS.items():
         curves |= {key._replace(quantity=quantity): compare(risk, base) for key, risk, base in compared}
+    if mean_time:  # the time free of every cause, under the name of each
+        means = {
+            name: (1 - own.get(ALL_CAUSES, next(iter(own.values())))).cumsum() for name, own in risks.items()
+        }
+        curves |= {Key("rmst", name, cause): means[name] for name, own in risks.items() for cause in own}
+        curves |= {
+            key._replace(quantity="rmst_difference"): means[key.strategy] - means[reference]
+            for key, _, _ in compared
+        }
     return curves

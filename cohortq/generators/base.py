@@ -22,6 +22,8 @@ class Estimand(NamedTuple):
 
     causes: tuple[str, ...] = ()  # the outcomes that it lets happen. It takes any other for censoring
     reference: str | None = None
+    strategies: str = "{}"  # as the spec gives them, in JSON
+    method: str = ""  # where the same quantity means different things in different methods
 
 
 class Generator(ABC):

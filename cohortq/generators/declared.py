@@ -1,5 +1,6 @@
 """The generator whose structural equations stand in the spec."""
 
+from abc import abstractmethod
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -115,22 +116,23 @@ class DeclaredProcess(Process):
             self._at_risk = condition(given.at_risk, scope)
         with located("simulation.while"):
             self._following = condition(given.while_, scope)
+        self._declared, self.hidden = {d.name for d in declared}, [d.name for d in declared if d.unmeasured]
         with located("simulation"):
-            self.strategies = compile_strategies(given.strategies, NATURAL, scope, simulated=True)
-        self._check_rules({declaration.name for declaration in declared})
+            self.strategies = self.compile(given.strategies)
         self._first = self._compile_baseline()
 
-    def _check_rules(self, declared: set[str]) -> None:
+    def compile(self, strategies: Strategies) -> dict[str, Rules]:
+        compiled = compile_strategies(strategies, NATURAL, self.scope, simulated=True)
         limited = {e.name for e in self._variables if e.kind not in ("bernoulli", "categorical", "value")}
-        for strategy, rules in self.strategies.items():
+        for strategy, rules in compiled.items():
             for name, rule in rules.items():
-                if name not in declared or (isinstance(rule, Limit) and name not in limited):
-                    what = (
-                        "a continuous or count variable of `variables`"
-                        if name in declared
-                        else "a declared variable"
+                if name not in self._declared:
+                    raise InputError(f"strategies.{strategy}.{name}: this rule needs a declared variable.")
+                if isinstance(rule, Limit) and name not in limited:
+                    raise InputError(
+                        f"strategies.{strategy}.{name}: a limit needs a continuous or count variable of `variables`."
                     )
-                    raise InputError(f"simulation.strategies.{strategy}.{name}: this rule needs {what}.")
+        return compiled
 
     def _world(self, builder: Builder, rules: Rules, drawn: Sequence[Equation]) -> World:
         return World(builder, self._layout, rules, {equation.name for equation in drawn}, self.scope.columns)
@@ -209,11 +211,14 @@ class DeclaredGenerator(Generator):
     def __init__(self, parameters: Size, simulation: Simulation) -> None:
         given, values = (
             validated(Declared, self.declaration(simulation), "simulation"),
-            parameters.model_dump(by_alias=True),
+            {
+                key: value
+                for key, value in parameters.model_dump(by_alias=True).items()
+                if not isinstance(value, str)
+            },
         )
         self._n, self._process = parameters.n, DeclaredProcess(given, values)
         self._stated = stated_truths(given.truths, values)
-        self._hidden = [d.name for d in (*given.baseline, *given.variables) if d.unmeasured]
         self.shape = {"id": "id", "time": given.time} | ({"at_risk": "at_risk == 1"} if given.at_risk else {})
 
     def check(self, random: np.random.Generator) -> None:
@@ -221,11 +226,29 @@ class DeclaredGenerator(Generator):
 
     def scope(self, columns: Collection[str]) -> Scope:
         own = self._process.scope
-        hidden = {name: f"'{name}' is unmeasured, so an analysis cannot use it." for name in self._hidden}
-        return Scope({name: own.columns.get(name) for name in columns}, own.vocabulary, hidden)
+        hidden = {
+            name: f"'{name}' is unmeasured, so an analysis cannot use it." for name in self._process.hidden
+        }
+        return Scope({name: own.columns.get(name) for name in (*columns, *hidden)}, own.vocabulary, hidden)
 
     def generate(self, random: np.random.Generator) -> dict[str, Floats]:
         return self._process.generate(self._n, random)
 
     def truths(self, n: int, random: np.random.Generator, estimand: Estimand) -> dict[Key, Truth]:
         return self._process.truths(n, random, estimand) | self._stated
+
+
+class BuiltIn(DeclaredGenerator):
+    """A generator with a name and parameters of its own, whose equations are said in the same language."""
+
+    keys: Collection[str] = ("strategies", "truths")
+
+    @classmethod
+    def parameters(cls, simulation: Simulation) -> type[Section]:
+        return cls.Parameters
+
+    @abstractmethod
+    def equations(self) -> Mapping[str, Any]: ...
+
+    def declaration(self, simulation: Simulation) -> Mapping[str, Any]:
+        return {**self.equations(), **simulation.optional()}

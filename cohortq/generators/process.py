@@ -3,26 +3,29 @@
 The equations may be declared in a spec, or fitted to a cohort.
 """
 
+import json
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
-from cohortq.arrays import Floats, Ints
+from cohortq.arrays import Floats
 from cohortq.engine import draws
 from cohortq.engine.builder import Builder, Value
 from cohortq.engine.program import Outcome, Program
-from cohortq.engine.strategies import Rules
+from cohortq.engine.strategies import Rules, Strategies
 from cohortq.engine.survival import carry, contrasts, risk_curves
 from cohortq.errors import InputError, located
 from cohortq.generators.base import Estimand, Truth
+from cohortq.kernels.groups import followed_rows
 from cohortq.kernels.machine import Op
 from cohortq.results import Key
 
 _PARTS = 20  # of a truth, whose spread gives its Monte Carlo error
-_PIECE = 400_000  # person-periods made at a time
+_PIECE = 100_000  # person-periods made at a time
 
 
 class Period(NamedTuple):
@@ -48,12 +51,16 @@ class Process(ABC):
     periods: int
     outcomes: Sequence[str]
     strategies: Mapping[str, Rules]
+    hidden: Collection[str] = ()  # unmeasured, so not in a data set
 
     def __init__(self) -> None:
-        self._generating, self._scoring = cache(self._compile_data), cache(self._compile_truth)
+        self._generating = cache(self._compile_data)
 
     @abstractmethod
     def period(self, builder: Builder, rules: Rules) -> Period: ...
+
+    @abstractmethod
+    def compile(self, strategies: Strategies) -> dict[str, Rules]: ...
 
     @abstractmethod
     def piece(self, program: Program, n: int, random: np.random.Generator) -> Piece: ...
@@ -76,7 +83,8 @@ class Process(ABC):
         ]
         survival = carry(builder, period.following, events)
         for name, value in (*period.columns.items(), *zip(period.hazards, survival.events, strict=True)):
-            builder.record(name, value)
+            if name not in self.hidden:
+                builder.record(name, value)
         builder.record(None, survival.before)
         watch(builder, period.invalid, survival.before)
         builder.stop_without([survival.after])
@@ -86,17 +94,15 @@ class Process(ABC):
         program, censoring = self._generating()
         tables, people = [], 0
         for piece in self._pieces(program, n, random):
-            records = dict(piece.outcome.records)
-            followed = records.pop(None)
-            person, period = np.nonzero(followed.T > 0)
-            place: Ints = period * followed.shape[1] + person
+            person, period = followed_rows(piece.outcome.records[None])
             ids = people + np.cumsum(np.diff(person, prepend=-1) != 0, dtype=float)
-            table = {
-                "id": ids,
-                self.time: period + self.origin,
-                **{name: x[person] for name, x in piece.fixed.items()},
-            }
-            tables.append(table | {str(name): values.take(place) for name, values in records.items()})
+            table = {"id": ids, self.time: period + self.origin}
+            table |= {name: values[person] for name, values in piece.fixed.items() if name not in self.hidden}
+            place = period * piece.outcome.records[None].shape[1] + person
+            tables.append(
+                table
+                | {str(name): x.take(place) for name, x in piece.outcome.records.items() if name is not None}
+            )
             people = int(ids.max(initial=people))
         if not people:
             raise InputError("simulation.while: this holds for nobody, so there are no rows. Widen it.")
@@ -106,9 +112,9 @@ class Process(ABC):
                 columns[name][columns[cause] == 1] = np.nan
         return columns
 
-    def _compile_truth(self, causes: tuple[str, ...]) -> Program:
+    def _compile_truth(self, strategies: Mapping[str, Rules], causes: Sequence[str]) -> Program:
         builder, alive = Builder(), []
-        for strategy, rules in self.strategies.items():
+        for strategy, rules in strategies.items():
             with located(f"simulation.strategies.{strategy}" if rules else ""):
                 period = self.period(builder, rules)
             hazards = [builder.where(period.at_risk, period.hazards[name], builder.zero) for name in causes]
@@ -123,20 +129,22 @@ class Process(ABC):
 
     def check(self, random: np.random.Generator) -> None:
         """Raise what is wrong with any strategy, as far as a few people show it."""
-        list(self._pieces(self._scoring(tuple(self.outcomes)), 1000, random))
+        list(self._pieces(self._compile_truth(self.strategies, self.outcomes), 1000, random))
 
     def truths(self, n: int, random: np.random.Generator, estimand: Estimand) -> dict[Key, Truth]:
         """Risks without censoring, and with the outcomes that the analysis takes for censoring eliminated."""
         causes = tuple(name for name in self.outcomes if name in estimand.causes)
         if not causes or len(causes) < len(estimand.causes) or estimand.reference is None:
             return {}
-        program = self._scoring(causes)
+        strategies = {**self._borrowed(json.loads(estimand.strategies)), **self.strategies}
+        program = self._compile_truth(strategies, causes)
         parts = [
             _added(piece.outcome.tallies for piece in self._pieces(program, -(-n // _PARTS), random))
             for _ in range(_PARTS)
         ]
         whole, *others = (
-            self._curves(tallies, causes, estimand.reference) for tallies in (_added(parts), *parts)
+            self._curves(tallies, strategies, causes, estimand.reference)
+            for tallies in (_added(parts), *parts)
         )
         return {
             key._replace(time=self.origin + k + 1): Truth(float(curve[k]), float(errors[k]))
@@ -145,16 +153,30 @@ class Process(ABC):
             for k in np.flatnonzero(np.isfinite(curve)).tolist()
         }
 
+    def _borrowed(self, strategies: Strategies) -> dict[str, Rules]:
+        """Those of an analysis's strategies that need only the process's own variables. The rest get no truth."""
+        found: dict[str, Rules] = {}
+        for name, rules in strategies.items():
+            with suppress(InputError):
+                own = self.compile({name: rules})
+                self._compile_truth(own, self.outcomes)
+                found |= own
+        return found
+
     def _curves(
-        self, tallies: Mapping[Hashable, Floats], causes: Sequence[str], reference: str
+        self,
+        tallies: Mapping[Hashable, Floats],
+        strategies: Collection[str],
+        causes: Sequence[str],
+        reference: str,
     ) -> dict[Key, Floats]:
         risks = {
             name: risk_curves(
                 causes, np.array([tallies[name, "events", cause][0] for cause in causes]), tallies[name][0]
             )
-            for name in self.strategies
+            for name in strategies
         }
-        return contrasts(risks, reference)
+        return contrasts(risks, reference, mean_time=True)
 
 
 def _added(

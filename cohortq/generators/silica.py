@@ -10,8 +10,7 @@ from typing import Any
 
 from pydantic import Field
 
-from cohortq.generators.declared import DeclaredGenerator, Size
-from cohortq.spec.schema import Section, Simulation
+from cohortq.generators.declared import BuiltIn, Size
 
 _DECLARATION = """
 periods = 90
@@ -66,13 +65,6 @@ name = "other_death"
 hazard = '''expit(-4.5 + 0.08 * (age - 60) + 0.4 * male - 0.005 * (born + age - 1965)
   - work_health * lag(at_work, 2, fill=1) + 0.5 * silicosis
   + exposure_death * (window(silica, 2, 15) + 0.5 * cum(silica, lag=16)))'''
-
-[strategies]
-limit_100.silica.limit = 0.1
-limit_50.silica.limit = 0.05
-limit_25.silica.limit = 0.025
-limit_10.silica.limit = 0.01
-eliminate.silica = 0
 """
 
 
@@ -86,12 +78,8 @@ class SilicaParameters(Size):
     work_health: float = 0.5
 
 
-class Silica(DeclaredGenerator):
-    keys = ("strategies", "truths")
+class Silica(BuiltIn):
+    Parameters = SilicaParameters
 
-    @classmethod
-    def parameters(cls, simulation: Simulation) -> type[Section]:
-        return SilicaParameters
-
-    def declaration(self, simulation: Simulation) -> Mapping[str, Any]:
-        return tomllib.loads(_DECLARATION) | simulation.optional()
+    def equations(self) -> Mapping[str, Any]:
+        return tomllib.loads(_DECLARATION)

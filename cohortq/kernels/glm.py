@@ -56,7 +56,7 @@ def _row_terms(
 
 @likelihood(Glm)
 @kernel
-def _glm(problem: Glm, beta: Floats, score: Floats, information: Floats, scale: Floats) -> float:
+def glm_likelihood(problem: Glm, beta: Floats, score: Floats, information: Floats, scale: Floats) -> float:
     matrix = problem.matrix
     fixed, varying, starts = matrix.fixed, matrix.varying, matrix.starts
     q, p, groups = len(fixed), len(beta), len(starts) - 1

@@ -2,7 +2,23 @@
 
 from cohortq.methods.base import Method
 from cohortq.methods.cox import Cox
+from cohortq.methods.gestimation.snaftm import Snaftm
+from cohortq.methods.gestimation.sncftm import Sncftm
 from cohortq.methods.gformula.method import GFormula
+from cohortq.methods.poisson import Poisson
+from cohortq.methods.sace import Sace
 from cohortq.methods.standardization import Standardization
+from cohortq.methods.weibull import Weibull
+from cohortq.methods.weighted_km import WeightedKaplanMeier
 
-METHODS: dict[str, type[Method]] = {"cox": Cox, "gformula": GFormula, "standardization": Standardization}
+METHODS: dict[str, type[Method]] = {
+    "cox": Cox,
+    "gformula": GFormula,
+    "poisson": Poisson,
+    "sace": Sace,
+    "snaftm": Snaftm,
+    "sncftm": Sncftm,
+    "standardization": Standardization,
+    "weibull": Weibull,
+    "weighted_km": WeightedKaplanMeier,
+}

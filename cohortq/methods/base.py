@@ -29,12 +29,15 @@ class Estimates:
     estimate: Floats
     se: Floats | None = None  # on the scale of the estimate; the interval is made from it
     failure: str | None = None  # why some estimates are missing, if that is a failure of the analysis
+    interval: tuple[Floats, Floats] | None = None  # where these are not missing, they take its place
 
     def adding(self, more: Mapping[Key, float]) -> "Estimates":
         """With further numbers that have no standard error."""
         estimate = np.concatenate([self.estimate, list(more.values())])
-        se = None if self.se is None else np.concatenate([self.se, [np.nan] * len(more)])
-        return Estimates(self.keys + tuple(more), estimate, se, self.failure)
+        none = np.full(len(more), np.nan)
+        se = None if self.se is None else np.concatenate([self.se, none])
+        interval = self.interval and (np.append(self.interval[0], none), np.append(self.interval[1], none))
+        return Estimates(self.keys + tuple(more), estimate, se, self.failure, interval)
 
 
 class Explanation(NamedTuple):
@@ -66,6 +69,7 @@ class Method(ABC):
 
     Options: ClassVar[type[MethodOptions]]
     estimand = Estimand()
+    level = 0.95  # of its own intervals; the plan sets it
 
     def __init__(self, options: Any, cohort: Cohort, terms: Mapping[str, str]) -> None:
         self._cohort = cohort

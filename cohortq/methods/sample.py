@@ -12,7 +12,7 @@ from cohortq.kernels.history import after_first
 from cohortq.language.evaluate import evaluate
 from cohortq.language.tree import Expression
 from cohortq.methods.base import MethodOptions
-from cohortq.models.weights import Quantiles, WeightEntry, WeightOptions
+from cohortq.models.weight_entries import Quantiles, WeightEntry, WeightOptions
 
 
 class FollowUpOptions(MethodOptions):
@@ -60,9 +60,12 @@ class Sampler:
         needs: list[Expression],
         *,
         predicts: bool = False,
+        returns: bool = False,
+        measured: str | None = None,
     ) -> None:
         """`events` end follow-up, in their order within a period. `needs` is what the outcome model must know
-        on its rows, and on the censored ones too if it `predicts` for everybody.
+        on its rows, and on the censored ones too if it `predicts` for everybody. With `returns`, someone may be at
+        risk again after an event and a gap. `measured` is an outcome that does not end follow-up.
         """
         self.options, self._events, self._where, self._needs, self._predicts = (
             options,
@@ -71,7 +74,7 @@ class Sampler:
             needs,
             predicts,
         )
-        _ = cohort.intervals
+        self._returns, self._measured = returns, measured
         with located("event"):
             for name in events:
                 cohort.scope.require_number(name)
@@ -81,14 +84,15 @@ class Sampler:
             WeightEntry(entry, f"weights[{k}]", cohort.scope, terms)
             for k, entry in enumerate(options.weights, 1)
         ]
-        # Analyses that select alike share one sample of each data set.
-        selective = options.complete_cases or any(e.censoring or e.where for e in self.entries)
-        self.key = object() if selective else (where, *events)
+        # Analyses that select alike share one sample of each data set, and those that weight alike their weights.
+        self.weights_key = repr(options.weights) + repr(options.truncate) + repr(sorted(terms.items()))
+        selective = self.weights_key if any(e.censoring or e.where for e in self.entries) else None
+        self.key = object() if options.complete_cases else (where, selective, returns, measured, *events)
         read = {name for tree in needs for name in cohort.layout.reads(tree)}
         self.notes = [
             f"the model uses '{name}', which is not known until follow-up ends."
             for name in (cohort.layout.exit, *events)
-            if name in read
+            if name in read and events
         ]
         sample = self.sample(cohort)
         for k, entry in enumerate(self.entries):
@@ -125,6 +129,8 @@ class Sampler:
 
     def _ending(self, cohort: Cohort, rows: Ints) -> Floats:
         """1 where there is an event, and missing where one that could still happen is not known."""
+        if self._measured is not None:
+            return np.where(np.isnan(cohort[self._measured][rows]), np.nan, 0.0)
         ending = cohort[self._events[0]][rows]
         for name in self._events[1:]:
             ending = np.where(ending == 0, cohort[name][rows], ending)
@@ -137,14 +143,26 @@ class Sampler:
         )
         for name in self._events:
             later = after_first(cohort.binary(name, rows) == 1, person)
+            if self._returns and later.any():
+                entry, exit = (times[rows] for times in cohort.intervals)
+                at_once = later & np.append(False, (cohort[name][rows][:-1] == 1) & (entry[1:] <= exit[:-1]))
+                people = counted(len(np.unique(person[later])), "person")
+                notes.append(
+                    f"{people} came back to be at risk after the event '{name}': each return counts anew."
+                )
+                later = at_once
             cohort.refuse(rows[later], f"follow-up goes on after the event '{name}'", mend)
-        if (unknown := np.isnan(self._ending(cohort, rows))).any():
-            name = "' or '".join(self._events)
+        unknown = np.isnan(self._ending(cohort, rows))
+        if unknown.any():
+            name = self._measured or "' or '".join(self._events)
             later = after_first(unknown, person)
             left = f", and {counted(later.sum(), 'later row')} of theirs not used" if later.any() else ""
-            notes.append(
-                f"'{name}' is missing for {counted((unknown & ~later).sum(), 'person')}: censored there{left}."
-            )
+            for column in (e.column for e in self.entries if e.censoring):  # those are accounted for
+                unknown &= cohort[column][rows] != 1
+            if left or unknown.any():
+                notes.append(
+                    f"'{name}' is missing for {counted((unknown & ~later).sum(), 'person')}: censored there{left}."
+                )
             return rows[~later]
         return rows
 
@@ -159,7 +177,8 @@ class Sampler:
                 reached[k] = staying
                 staying = staying & ~leaves[k] if k in leaves else staying
         event = self._ending(cohort, rows)
-        used = np.flatnonzero(staying if cohort.layout.time is None else staying & ~np.isnan(event))
+        spells = cohort.layout.time is None and self._measured is None
+        used = np.flatnonzero(staying if spells else staying & ~np.isnan(event))
         return Sample(rows, reached, applies, staying, used, rows[used], event[used])
 
     def _incomplete(self, cohort: Cohort, sample: Sample) -> Flags:

@@ -5,6 +5,7 @@ hazard at v is sum S_i(v - 1) * hazard_i(v) / sum S_i(v - 1) over those who have
 together, the risk that this gives is the mean of 1 - S_i.
 """
 
+import json
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
@@ -48,7 +49,8 @@ class Standardization(Method):
 
     def __init__(self, options: StandardizationOptions, cohort: Cohort, terms: Mapping[str, str]) -> None:
         super().__init__(options, cohort, terms)
-        self.options, self.estimand = options, Estimand((options.event,), options.reference)
+        self.options = options
+        self.estimand = Estimand((options.event,), options.reference, json.dumps(options.strategies))
         _ = cohort.intervals
         self.spells = cohort.layout.time is None
         self.periods = period_layout(cohort.layout)
@@ -212,7 +214,7 @@ class StandardizationEstimator(Estimator):
     def estimate(self, stream: Stream) -> Estimates:
         followed = self._weighting.full[1][self._position]
         return self._weighting.with_diagnostics(
-            self._curves(self._full, np.ones(len(self._people)), followed)
+            self._curves(self._full, np.ones(len(self._people)), followed), stream
         )
 
     def resample(self, counts: Floats, stream: Stream) -> Estimates:

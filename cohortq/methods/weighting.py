@@ -10,47 +10,72 @@ from cohortq.methods.base import Estimates, Explanation
 from cohortq.methods.sample import Sampler
 from cohortq.models.diagnostics import weight_diagnostics, weight_warnings
 from cohortq.models.weights import Weights
+from cohortq.results import Key
+from cohortq.streams import Stream
+
+
+class _Shared:
+    """Weights that several analyses of one data set have in common, with the last that were computed."""
+
+    def __init__(self, sampler: Sampler, cohort: Cohort) -> None:
+        sample, self._truncate = sampler.sample(cohort), sampler.options.truncate
+        fitted = [sample.fitted(k) for k in range(len(sampler.entries))]
+        self.weights = Weights(sampler.entries, cohort, sample.followed, fitted, sample.staying)
+        self._used = None if len(sample.used) == len(sample.followed) else sample.used
+        self._period = None if cohort.layout.time is None else cohort[cohort.layout.time][sample.rows]
+        self._last: tuple[Floats | None, tuple[Floats, Floats]] | None = None
+
+    def followed(self, counts: Floats | None) -> tuple[Floats, Floats]:
+        if self._last is None or self._last[0] is not counts:
+            self._last = counts, self.weights.compute(counts, self._truncate)
+        return self._last[1]
+
+    def used(self, counts: Floats | None) -> tuple[Floats, Floats]:
+        total, censoring = self.followed(counts)
+        return (total, censoring) if self._used is None else (total[self._used], censoring[self._used])
+
+    @cached_property
+    def full(self) -> tuple[Floats, Floats]:
+        return self.used(None)
+
+    @cached_property
+    def diagnostics(self) -> dict[Key, float]:
+        return weight_diagnostics(self.full[0], self._period, self.weights.nonpositive())
 
 
 class Weighting:
     """The weights of a sample's outcome rows: all 1 where the analysis has none."""
 
     def __init__(self, sampler: Sampler, cohort: Cohort) -> None:
-        self.sample = sample = sampler.sample(cohort)
-        self._notes = [*sampler.notes, *sample.notes]
-        self._truncate, self._weights = sampler.options.truncate, None
-        self._period = None if cohort.layout.time is None else cohort[cohort.layout.time][sample.rows]
-        if sampler.entries:
-            fitted = [sample.fitted(k) for k in range(len(sampler.entries))]
-            self._weights = Weights(sampler.entries, cohort, sample.followed, fitted, sample.staying)
+        self.sample = sampler.sample(cohort)
+        self._notes = [*sampler.notes, *self.sample.notes]
+        key = (sampler.key, sampler.weights_key)
+        self._shared = cohort.shared(key, lambda: _Shared(sampler, cohort)) if sampler.entries else None
 
-    @cached_property
+    @property
     def full(self) -> tuple[Floats, Floats]:
-        return self.compute(None)
+        return self.compute(None) if self._shared is None else self._shared.full
 
     def compute(self, counts: Floats | None) -> tuple[Floats, Floats]:
-        """The weights, and the unstabilised censoring weights."""
-        if self._weights is None:
-            return (np.ones(len(self.sample.used)),) * 2
-        total, censoring = self._weights.compute(counts, self._truncate)
-        return total[self.sample.used], censoring[self.sample.used]
+        """The weights, and the unstabilised censoring weights. Do not write to them."""
+        return (np.ones(len(self.sample.used)),) * 2 if self._shared is None else self._shared.used(counts)
 
     def along(self, counts: Floats | None) -> Floats:
         """The unstabilised censoring weights of every row followed."""
         return (
-            np.ones(len(self.sample.followed))
-            if self._weights is None
-            else self._weights.compute(counts, None)[1]
+            np.ones(len(self.sample.followed)) if self._shared is None else self._shared.followed(counts)[1]
         )
 
-    def with_diagnostics(self, estimates: Estimates) -> Estimates:
-        if self._weights is None:
+    def with_diagnostics(self, estimates: Estimates, stream: Stream) -> Estimates:
+        """Balance is for a real cohort: nobody reads it for each replicate of a simulation."""
+        if self._shared is None:
             return estimates
-        return estimates.adding(weight_diagnostics(self.full[0], self._period, self._weights.nonpositive()))
+        balance = self._shared.weights.balance() if stream.replicate == 0 else {}
+        return estimates.adding(self._shared.diagnostics | balance)
 
     def explain(self) -> Explanation:
-        if self._weights is None:
+        if self._shared is None:
             return Explanation(list(self._notes), [])
-        notes, table = self._weights.explain()
-        warnings = weight_warnings(self.full[0], self._weights.nonpositive())
+        notes, table = self._shared.weights.explain()
+        warnings = weight_warnings(self.full[0], self._shared.weights.nonpositive())
         return Explanation([*self._notes, *warnings, *notes], table)

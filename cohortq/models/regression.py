@@ -134,6 +134,13 @@ class Regression:
         variance = max(weights @ (self.y - eta) ** 2 / weights.sum(), 1e-300)
         return float(-0.5 * weights.sum() * (math.log(2 * math.pi * variance) + 1))
 
+    def mean(self, fit: Fit) -> Floats:
+        """For each row of a logistic or a normal model."""
+        eta = predictor(self.matrix, fit.beta)
+        return self._by_row(
+            glm.observed_probability(eta, np.ones(len(eta))) if self.family == "logistic" else eta
+        )
+
     def observed_density(self, fit: Fit) -> Floats:
         """For each row, the probability or density of the value it has."""
         if self.family == "multinomial":

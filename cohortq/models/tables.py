@@ -11,9 +11,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from cohortq.arrays import Floats
-from cohortq.kernels.newton import factor, solve
 from cohortq.models.regression import Fit, Regression
 from cohortq.models.truncated import TruncatedRegression
+from cohortq.models.variance import inverse
 from cohortq.results import Coefficient
 
 _BLOCK = 20_000
@@ -34,10 +34,8 @@ def coefficient_table(
         for x, y, w in _blocks(regression, regression.merged(weights)):
             block_score, hessian = _derivatives(regression, fit, x, y, w)
             score, information = score + block_score, information - hessian
-    lower, step, inverse = np.zeros((p, p)), np.zeros(p), np.zeros(p)
-    factor(information, information.diagonal().copy(), fit.maximum.aliased.copy(), lower)
-    solve(lower, score, step)
-    estimates = regression.uncentred(fit.beta if fit.separated else fit.beta + step)
+    covariance = inverse(information, fit.maximum.aliased)
+    estimates = regression.uncentred(fit.beta if fit.separated else fit.beta + covariance @ score)
 
     table = []
     # Column j: how the formula's coefficient j is made of the centred ones.
@@ -46,8 +44,7 @@ def coefficient_table(
         if fit.maximum.aliased[j] or (fit.maximum.infinite & (mixtures[:, j] != 0)).any():
             table.append(Coefficient(name, term, None, None))
             continue
-        solve(lower, mixtures[:, j].copy(), inverse)
-        se = float(np.sqrt(mixtures[:, j] @ inverse)) if errors else None
+        se = float(np.sqrt(mixtures[:, j] @ covariance @ mixtures[:, j])) if errors else None
         table.append(Coefficient(name, term, float(estimates[j]), se))
     return table
 

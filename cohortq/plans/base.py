@@ -66,6 +66,7 @@ class Plan(ABC):
             options = validated(METHODS[kind].Options, given, f"analyses.{name}")
             with in_analysis(name):
                 methods[name] = METHODS[kind](options, cohort, {**self.spec.terms, **options.terms})
+            methods[name].level = self.spec.bootstrap.level
         return methods
 
     def _describe_analyses(self) -> str:

@@ -4,6 +4,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
+from cohortq.streams import Stream
 from support import ROOT
 from support.studies import PERIODS, SPELLS, analyse, estimator, pick
 
@@ -92,7 +93,11 @@ def test_weighted_standardization():
 
 
 def test_coefficient_table():
-    table = estimator(PEOPLE, SPELLS, model="a * t + z + group", **STANDARDIZED).explain(None).coefficients
+    table = (
+        estimator(PEOPLE, SPELLS, model="a * t + z + group", **STANDARDIZED)
+        .explain(Stream(0, "", 0, ""))
+        .coefficients
+    )
     assert [row.term for row in table] == ["Intercept", "a", "t", "z", "group[mid]", "group[top]", "a:t"]
     assert_allclose([row.estimate for row in table], expected("hazard_model"), rtol=1e-8)
     assert_allclose([row.se for row in table], expected("hazard_model", "se"), rtol=1e-6)

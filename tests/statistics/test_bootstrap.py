@@ -48,7 +48,7 @@ def test_counts_equal_copies_of_people(case, seed):
     n = frame.id.nunique()
     counts = np.random.default_rng(seed).multinomial(n, np.full(n, 1 / n)).astype(float)
     resampled = estimator(frame, shape, **options).resample(counts, None).estimate
-    copied = estimator(copies(frame, counts), shape, **options).estimate(None).estimate
+    copied = estimator(copies(frame, counts), shape, **options).estimate(Stream(0, "", 0, "")).estimate
     assert_allclose(resampled, copied[: len(resampled)], rtol=1e-8, atol=1e-11)
 
 

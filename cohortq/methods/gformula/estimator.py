@@ -190,7 +190,9 @@ class GFormulaEstimator(Estimator):
             key: value for fitted in self._fitted for key, value in fitted.labelled_criteria().items()
         }
         errors = report.monte_carlo_errors(repeats)
-        return self._weighting.with_diagnostics(estimates.adding({**errors, **course, **criteria})), findings
+        return self._weighting.with_diagnostics(
+            estimates.adding({**errors, **course, **criteria}), stream
+        ), findings
 
     def resample(self, counts: Floats, stream: Stream) -> Estimates:
         crowd = self._population.crowd(counts, self._samples)

@@ -1,5 +1,6 @@
 """A g-formula analysis, compiled."""
 
+import json
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cache
@@ -72,7 +73,11 @@ class GFormula(Method):
         for equation in self.equations:
             equation.fix(periods, fitted[equation.name])
         self.causes = [equation for equation in self.outcomes if equation.name not in options.eliminate]
-        self.estimand = Estimand(tuple(equation.name for equation in self.causes), options.reference)
+        self.estimand = Estimand(
+            tuple(equation.name for equation in self.causes),
+            options.reference,
+            json.dumps(options.strategies),
+        )
         observed_first = options.first_period == "observed"
         self.loop = Loop(
             self.layout,

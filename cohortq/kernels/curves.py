@@ -1,0 +1,125 @@
+"""Weighted risk sets and their influence, for Kaplan-Meier and Aalen-Johansen curves.
+
+Time is a grid of steps, and a row is at risk in steps first <= s < last. `cause` is 0, or 1 and up for an event
+in the row's last step.
+"""
+
+import numpy as np
+
+from cohortq.arrays import Flags, Floats, Ints
+from cohortq.kernels.jit import kernel
+
+
+@kernel
+def keep_following(agrees: Flags, person: Ints) -> Flags:
+    """A person follows a strategy until the first row that differs from it."""
+    out = agrees.copy()
+    for i in range(1, len(out)):
+        out[i] &= out[i - 1] | (person[i] != person[i - 1])
+    return out
+
+
+@kernel
+def tally_steps(
+    rows: Ints, first: Ints, last: Ints, cause: Ints, weight: Floats, steps: int, causes: int
+) -> Floats:
+    """For each step: the rows at risk, their weight, their squared weight, and the weight of each cause's events."""
+    sums, change = np.zeros((steps, 3 + causes)), np.zeros((steps + 1, 3))
+    for i in rows:
+        w = weight[i]
+        if w == 0.0:
+            continue
+        if cause[i] > 0:
+            sums[last[i] - 1, 2 + cause[i]] += w
+        for k, value in enumerate((1.0, w, w * w)):
+            if last[i] == first[i] + 1:  # period rows are only ever added, so no weight can swamp another
+                sums[first[i], k] += value
+            else:
+                change[first[i], k] += value
+                change[last[i], k] -= value
+    running = np.zeros(3)
+    for s in range(steps):
+        for k in range(3):
+            running[k] = running[k] + change[s, k] if k == 0 or running[0] > 0 else 0.0
+            sums[s, k] += running[k]
+    return sums
+
+
+@kernel
+def add_influence(
+    rows: Ints, at: int, person: Ints, who: int, first: Ints, last: Ints, cause: Ints, weight: Floats,
+    jumps: Floats, drift: Floats, reported: Ints, out: Floats,
+) -> int:  # fmt: skip
+    """One person's sums of (event - hazard) * coefficient up to each reported step, into `out`: (reported, sums).
+
+    `jumps` is (steps, causes, sums): what an event adds. `drift` is (steps + 1, sums): the running total of what
+    being at risk takes away. `at` is where the person's rows would begin in `rows`; gives where the next's do.
+    """
+    m = out.shape[1]
+    r = 0
+    for k in range(m):
+        out[0, k] = 0.0
+    total = out[len(reported)]  # a spare row
+    for k in range(m):
+        total[k] = 0.0
+    while at < len(rows) and person[rows[at]] == who:
+        i, w = rows[at], weight[rows[at]]
+        while r < len(reported) and reported[r] < last[i] - 1:
+            upto = max(reported[r] + 1, first[i])
+            for k in range(m):
+                out[r, k] = total[k] - w * (drift[upto, k] - drift[first[i], k])
+            r += 1
+        for k in range(m):
+            total[k] -= w * (drift[last[i], k] - drift[first[i], k])
+        if cause[i] > 0:
+            for k in range(m):
+                total[k] += w * jumps[last[i] - 1, cause[i] - 1, k]
+        at += 1
+    for later in range(r, len(reported)):
+        for k in range(m):
+            out[later, k] = total[k]
+    return at
+
+
+@kernel
+def influence_products(
+    rows: Ints, bounds: Ints, person: Ints, first: Ints, last: Ints, cause: Ints, weights: Floats, source: Ints,
+    jumps: Floats, drift: Floats, values: Floats, reported: Ints, reference: int,
+) -> tuple[Floats, Floats]:  # fmt: skip
+    """Over people, each statistic's squared influence, and its product with the reference curve's.
+
+    Curve c has rows[bounds[c]:bounds[c + 1]] and weights[source[c]]. The influence on statistic k is sum k + 1
+    less its value times sum 0. `values` and the results are (curves, reported, statistics).
+    """
+    curves, times, statistics = values.shape
+    squares, products = np.zeros(values.shape), np.zeros(values.shape)
+    sums, own = np.zeros((times + 1, statistics + 1)), np.zeros(values.shape)
+    at, present = np.zeros(curves, np.int64), np.zeros(curves, np.bool_)
+    for who in range(person[0], person[-1] + 1):
+        for c in range(curves):
+            present[c] = bounds[c] + at[c] < bounds[c + 1] and person[rows[bounds[c] + at[c]]] == who
+            if present[c]:
+                mine = rows[bounds[c] : bounds[c + 1]]
+                at[c] = add_influence(
+                    mine,
+                    at[c],
+                    person,
+                    who,
+                    first,
+                    last,
+                    cause,
+                    weights[source[c]],
+                    jumps[c],
+                    drift[c],
+                    reported,
+                    sums,
+                )
+                for r in range(times):
+                    for k in range(statistics):
+                        own[c, r, k] = sums[r, k + 1] - values[c, r, k] * sums[r, 0]
+                        squares[c, r, k] += own[c, r, k] ** 2
+        for c in range(curves if present[reference] else 0):
+            for r in range(times if present[c] else 0):
+                for k in range(statistics):
+                    products[c, r, k] += own[c, r, k] * own[reference, r, k]
+    return squares, products

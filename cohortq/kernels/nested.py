@@ -1,0 +1,46 @@
+"""Counterfactual outcomes under structural nested models. Only people with an event need them."""
+
+import numpy as np
+
+from cohortq.arrays import Floats, Ints
+from cohortq.kernels.jit import kernel
+from cohortq.kernels.vector import exp
+
+
+@kernel
+def _multipliers(psi: float, exposure: Floats) -> Floats:
+    out = np.empty(len(exposure))
+    for i in range(len(exposure)):
+        out[i] = exp(psi * exposure[i])
+    return out
+
+
+@kernel
+def unexposed_times(psi: float, exposure: Floats, length: Floats, starts: Ints) -> Floats:
+    """H(psi), the integral of exp(psi * A) over each person's pieces of time."""
+    speed, out = _multipliers(psi, exposure), np.zeros(len(starts) - 1)
+    for person in range(len(out)):
+        for i in range(starts[person], starts[person + 1]):
+            out[person] += speed[i] * length[i]
+    return out
+
+
+@kernel
+def blipped_down(
+    psi: float, exposure: Floats, starts: Ints, ends: Ints, declining: bool, residual: Floats, first: Floats
+) -> float:
+    """The sum over rows k and later times j of residual(k) * H(k, j), for people whose last row has their event.
+
+    `ends` is each person's K. If `first`, (people, times), has any rows, H(0, j) is written at [person, j - 1].
+    """
+    ratio, total = _multipliers(psi, exposure), 0.0
+    for person in range(len(ends)):
+        low, periods = starts[person], starts[person + 1] - starts[person]
+        for j in range(periods, ends[person] + 1):
+            h = 1.0
+            for m in range(periods - 1, -1, -1):
+                h *= (j - m) / (j - m - 1.0 + ratio[low + m]) if declining else 1.0 / ratio[low + m]
+                total += residual[low + m] * h
+            if len(first):
+                first[person, j - 1] = h
+    return total

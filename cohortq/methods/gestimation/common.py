@@ -1,0 +1,180 @@
+"""What both structural models need: whole histories, the exposure model, and weights to the end of follow-up."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Annotated, Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from cohortq.arrays import Floats, Ints
+from cohortq.data.cohort import Cohort
+from cohortq.data.periods import as_periods, period_layout, require_whole_histories
+from cohortq.engine.strategies import Setting
+from cohortq.errors import EstimationError, InputError, located
+from cohortq.kernels.matrix import group_starts
+from cohortq.language.checker import condition, number
+from cohortq.language.formula import compile_formula
+from cohortq.language.parser import parse
+from cohortq.language.tree import Name
+from cohortq.methods.base import Explanation, Method
+from cohortq.methods.sample import FollowUpOptions, Sampler
+from cohortq.methods.weighting import Weighting
+from cohortq.models.design import Design
+from cohortq.models.regression import Family, Fit, Regression
+from cohortq.models.tables import coefficient_table, fit_notes
+from cohortq.spec.schema import Section
+
+
+class ExposureOptions(Section):
+    name: str
+    model: str
+    where: str | None = None
+    type: Literal["binary", "continuous"] | None = None
+
+
+class NestedOptions(FollowUpOptions):
+    event: str
+    exposure: ExposureOptions
+    follow_up_end: Setting | None = None
+    psi_range: Annotated[list[float], Field(min_length=2, max_length=2)] | None = None
+
+    @model_validator(mode="after")
+    def _suitable(self) -> Self:
+        if self.truncate or any(w.exposure or w.numerator or w.truncate for w in self.weights):
+            raise ValueError(
+                "here `weights` takes `censoring` entries only, with no `numerator` and no `truncate`."
+            )
+        if self.psi_range and self.psi_range[0] >= self.psi_range[1]:
+            raise ValueError("`psi_range` must be two rising numbers.")
+        return self
+
+
+class Nested(Method):
+    def __init__(self, options: NestedOptions, cohort: Cohort, terms: Mapping[str, str]) -> None:
+        super().__init__(options, cohort, terms)
+        self.nested, exposure, _ = options, options.exposure, cohort.intervals
+        self._layout = period_layout(cohort.layout)
+        scope = self._layout.scope
+        with located("event"):
+            scope.require_number(options.event)
+        with located("exposure.name"):
+            scope.require_number(exposure.name)
+        with located("where"):
+            where = condition(options.where, scope)
+        with located("exposure.where"):
+            self.exposable = condition(exposure.where, scope)
+        with located("follow_up_end"):
+            self.end = (
+                None if options.follow_up_end is None else number(parse(str(options.follow_up_end)), scope)
+            )
+        with located("exposure.model"):
+            formula = compile_formula(exposure.model, scope, terms)
+            trees = [factor.tree for factor in formula.factors]
+            if not formula.intercept or Name(exposure.name) in trees:
+                raise InputError(f"this must have an intercept, and '{exposure.name}' only through its past.")
+        if cohort.layout.time is None and any(map(self._layout.histories, trees)):
+            require_whole_histories(cohort, cohort.at_risk)
+        if options.complete_cases:
+            raise InputError(
+                "complete_cases: a history cannot skip rows. Censor people at their first gap, with `weights`."
+            )
+        periods = self.periods(cohort)
+        self.sampler = Sampler(options, [options.event], periods, terms, where, [])
+        followed = self.sampler.sample(periods).followed
+        rows = followed[self.modelled(periods, followed)]
+        with located("exposure.model"):
+            self.design = Design(formula, periods, rows)
+        binary = np.isin(periods[exposure.name][rows], (0, 1)).all()
+        if exposure.type == "binary" and not binary:
+            raise InputError(
+                f"exposure.type: '{exposure.name}' is not 0 or 1. Remove this key, or derive such a column."
+            )
+        self.family: Family = "logistic" if binary and exposure.type != "continuous" else "normal"
+
+    def periods(self, cohort: Cohort) -> Cohort:
+        endings = [self.nested.event, *(entry.censoring or "" for entry in self.nested.weights)]
+        return cohort if cohort.layout.time is not None else as_periods(cohort, self._layout, endings)
+
+    def modelled(self, cohort: Cohort, followed: Ints) -> Ints:
+        """The positions on which exposure can vary."""
+        if not len(positions := np.flatnonzero(cohort.holds(self.exposable, followed, "exposure.where"))):
+            raise InputError("exposure.where: this holds on no row. Widen it.")
+        return positions
+
+
+class Histories:
+    """Each person's rows from entry, with nothing skipped, to the event, to censoring or to their own end."""
+
+    def __init__(self, method: Nested, cohort: Cohort) -> None:
+        options, self.weighting = method.nested, Weighting(method.sampler, cohort)
+        sample = self.weighting.sample
+        self.rows = rows = sample.followed[sample.uncensored(0)]
+        self._kept, self.person, time = sample.uncensored(0), cohort.person[rows], cohort.intervals[0][rows]
+        self.starts = starts = group_starts(self.person)
+        first, last = starts[:-1], starts[1:] - 1
+        self.owner = np.repeat(np.arange(len(first)), np.diff(starts))
+        self.entry, self.exit = time[first], time[last] + 1
+        mend = "The whole history of exposure counts: put conditions on rows in `exposure.where`."
+        cohort.refuse(
+            rows[first[self.exit - self.entry != np.diff(starts)]], "periods are skipped after entry", mend
+        )
+        self.exposure = cohort.known(
+            Name(options.exposure.name), rows, options.exposure.name, "or censor them there"
+        )
+
+        self.censored = ~sample.staying[self._kept][last]
+        ending = cohort[options.event][rows[last]]
+        self.case = (ending == 1) & ~self.censored
+        if not self.case.any():
+            raise EstimationError(f"there are no events: '{options.event}' is never 1 in the rows used.")
+        self.end = np.full(len(first), self.exit.max())
+        if method.end is not None:
+            ends = cohort.known(method.end, rows, "follow_up_end", "for everybody, the dead too")
+            self.end = ends[first]
+            cohort.refuse(
+                rows[ends != self.end[self.owner]],
+                "follow_up_end changes within a person",
+                "It must be known at entry.",
+            )
+            cohort.refuse(
+                rows[time >= ends],
+                "follow-up goes on after follow_up_end",
+                "Leave those rows out with `where`.",
+            )
+        early = ~self.case & ~self.censored & ((self.exit < self.end) | np.isnan(ending))
+        mend = "Give each person's own `follow_up_end`, or add a `censoring` entry to `weights` for those who are lost or die."
+        cohort.refuse(
+            rows[last[early]], "follow-up stops before its end, with no event and no censoring,", mend
+        )
+
+        self.modelled = method.modelled(cohort, rows)
+        if np.ptp(self.exposure[self.modelled]) == 0:
+            raise EstimationError(
+                f"'{options.exposure.name}' never varies where it is modelled, so it has no effect to estimate."
+            )
+        with located("exposure.model"):
+            self.x = method.design.matrix(cohort, rows[self.modelled])
+        self._method = method
+
+    @cached_property
+    def unit(self) -> float:
+        """A typical exposure, which sets the scale of psi."""
+        return float(np.sqrt(np.mean(self.exposure[self.exposure != 0] ** 2)))
+
+    def weights(self, counts: Floats | None) -> tuple[Floats, Floats]:
+        """For each row, the censoring weights from entry up to it, and from it on to the person's last row."""
+        so_far = self.weighting.along(counts)[self._kept]
+        before = np.append(1.0, so_far[:-1])
+        before[self.starts[:-1]] = 1.0
+        return so_far, so_far[self.starts[1:] - 1][self.owner] / before
+
+    def regression(self, x: Floats) -> Regression:
+        y = self.exposure[self.modelled]
+        return Regression(self._method.family, x.copy(), y, self.person[self.modelled], intercept=True)
+
+    def explain(self, terms: list[str], regression: Regression, fit: Fit, weight: Floats) -> Explanation:
+        notes, table, _ = self.weighting.explain()
+        errors = bool((weight == 1).all())
+        own = coefficient_table("exposure.model", terms, regression, fit, weight, errors=errors)
+        return Explanation(notes + fit_notes("exposure.model", terms, fit), table + own)

@@ -1,0 +1,107 @@
+"""The survivor average causal effect (Tchetgen Tchetgen and others 2012), as the disaster paper estimates it.
+
+Q, the fitted probability of being censored, is added to the outcome model among the uncensored.
+"""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Annotated
+
+import numpy as np
+from pydantic import Field
+
+from cohortq.arrays import Floats
+from cohortq.data.cohort import Cohort
+from cohortq.errors import EstimationError, InputError
+from cohortq.methods.base import Estimates, Explanation, MethodOptions
+from cohortq.methods.poisson import LogLinear, Poisson, PoissonEstimator, PoissonOptions
+from cohortq.models.weight_entries import WeightOptions
+from cohortq.results import Coefficient, Key
+from cohortq.spec.schema import Section
+from cohortq.streams import Stream
+
+_MUCH_INFLATED = 4.0
+
+
+class Censoring(Section):
+    name: str
+    model: str
+
+
+class SaceOptions(MethodOptions):
+    outcome: str
+    model: str
+    censoring: Annotated[list[Censoring], Field(min_length=1)]
+    complete_cases: bool = False
+
+
+class Sace(Poisson):
+    Options = SaceOptions  # type: ignore[assignment]
+
+    def __init__(self, options: SaceOptions, cohort: Cohort, terms: Mapping[str, str]) -> None:
+        if cohort.people < cohort.size:
+            raise InputError("this method needs one row a person.")
+        weights = [WeightOptions(censoring=entry.name, model=entry.model) for entry in options.censoring]
+        given = PoissonOptions(**options.model_dump(exclude={"censoring"}), weights=weights)
+        try:
+            super().__init__(given, cohort, terms)
+        except InputError as error:  # the models are fitted as weights are, but the user wrote `censoring`
+            raise InputError(_renamed(str(error))) from None
+
+    def prepare(self, cohort: Cohort) -> "SaceEstimator":
+        return SaceEstimator(self, cohort)
+
+
+def _renamed(text: str) -> str:
+    return text.replace("weights[", "censoring[")
+
+
+class SaceEstimator(PoissonEstimator):
+    def _with_q(self, weight: Floats, inverse_probability: Floats) -> LogLinear:
+        x = np.vstack([self._x, 1 - 1 / inverse_probability])
+        found = LogLinear(self._regress(x), x, self._y, weight)
+        if found.fit.maximum.aliased[-1]:
+            raise EstimationError(
+                "Q is a combination of the model's terms, so the effect cannot be told from the selection. "
+                "The censoring models need a continuous covariate."
+            )
+        return found
+
+    @cached_property
+    def full(self) -> LogLinear:
+        return self._with_q(np.ones(len(self._y)), self._weighting.full[0])
+
+    def _errors(self) -> None:
+        """The sandwich would take Q for known, so only a bootstrap gives an interval."""
+
+    @cached_property
+    def _inflation(self) -> dict[Key, float]:
+        method, plain = self._method, LogLinear(self._regression, self._x, self._y, np.ones(len(self._y)))
+        with np.errstate(invalid="ignore", divide="ignore"):
+            ratios = (self.full.errors(self._person)[:-1] / plain.errors(self._person)) ** 2
+        return {
+            Key("variance_inflation", "", method.options.outcome, method.design.terms[j]): ratios[j]
+            for j in method.terms.kept
+        }
+
+    def estimate(self, stream: Stream) -> Estimates:
+        return self._method.terms.estimates(self.full.beta, self.full.fit.maximum, None).adding(
+            self._inflation
+        )
+
+    def resample(self, counts: Floats, stream: Stream) -> Estimates:
+        found = self._with_q(counts[self._person], self._weighting.compute(counts)[0])
+        return self._method.terms.estimates(found.beta, found.fit.maximum, None)
+
+    def explain(self, stream: Stream) -> Explanation:
+        notes, table, _ = super().explain(stream)
+        key, most = max(self._inflation.items(), key=lambda item: item[1])
+        if most > _MUCH_INFLATED:
+            notes.append(
+                f"Q is nearly collinear with the other terms: it multiplies the variance of '{key.term}' by {most:.3g}."
+            )
+        table = [
+            *(row._replace(model=_renamed(row.model)) for row in table),
+            Coefficient("model", "Q", self.full.beta[-1], None),
+        ]
+        return Explanation([_renamed(note) for note in notes], table)

@@ -1,0 +1,22 @@
+"""Covariances from an information matrix."""
+
+import numpy as np
+
+from cohortq.arrays import Flags, Floats, Ints
+from cohortq.kernels.newton import factor, solve
+
+
+def inverse(information: Floats, aliased: Flags) -> Floats:
+    """From the lower triangle. The rows and columns of what is aliased, or has no information, are 0."""
+    p = len(information)
+    lower, found = np.zeros((p, p)), np.zeros((p, p))
+    factor(information, information.diagonal().copy(), aliased.copy(), lower)
+    for unit, row in zip(np.eye(p), found, strict=True):
+        solve(lower, unit, row)
+    return found
+
+
+def sandwich_errors(bread: Floats, row_scores: Floats, person: Ints) -> Floats:
+    """HC0, clustered on people. `row_scores` is (rows, parameters)."""
+    scores = np.add.reduceat(row_scores, np.flatnonzero(np.diff(person, prepend=-1)))
+    return np.sqrt(((scores @ bread) ** 2).sum(axis=0))

@@ -1,0 +1,59 @@
+"""The Weibull accelerated failure time model: cumulative hazard (t * exp(-x'b))^shape."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cohortq.arrays import Floats, Ints
+from cohortq.errors import EstimationError
+from cohortq.kernels.matrix import centre
+from cohortq.kernels.newton import Maximum, maximise
+from cohortq.kernels.weibull import Weibull, derivatives
+from cohortq.models.variance import inverse, sandwich_errors
+
+
+@dataclass(frozen=True)
+class WeibullFit:
+    theta: Floats
+    maximum: Maximum
+    problem: Weibull
+
+    @property
+    def shapes(self) -> Floats:
+        return self.theta[len(self.problem.x) + 1 :: 2]
+
+    def standard_errors(self, person: Ints | None) -> Floats:
+        """From the observed information, or the sandwich clustered on `person`."""
+        p = len(self.theta)
+        information, scores = np.zeros((p, p)), np.zeros((0 if person is None else len(person), p))
+        derivatives(self.problem, self.theta, np.zeros(p), information, scores, True)
+        covariance = inverse(information, self.maximum.aliased)
+        return (
+            np.sqrt(covariance.diagonal()) if person is None else sandwich_errors(covariance, scores, person)
+        )
+
+
+class WeibullModel:
+    def __init__(self, x: Floats, entry: Floats, exit: Floats, event: Floats, stratum: Ints) -> None:
+        """x is (columns, rows), with no intercept, and is overwritten."""
+        unit = exit.mean()  # in which the level and the shape are far from collinear
+        with np.errstate(divide="ignore"):
+            self._problem = Weibull(x, np.log(entry / unit), np.log(exit / unit), event, stratum, np.empty(0))
+        self._time, self._strata = (exit - entry) / unit, int(stratum.max()) + 1
+        self._spread = np.concatenate([centre(x, 0)[1], np.ones(2 * self._strata)])
+
+    def fit(self, weight: Floats, near: WeibullFit | None = None) -> WeibullFit:
+        problem, p = self._problem._replace(weight=weight), len(self._problem.x)
+        events, time = (
+            np.bincount(problem.stratum, weight * v, self._strata) for v in (problem.event, self._time)
+        )
+        if not events.any():
+            raise EstimationError("there are no events.")
+        exponential = np.zeros(len(self._spread))
+        exponential[p::2], exponential[p + 1 :: 2] = np.log((events + 1e-9) / np.maximum(time, 1e-9)), 1.0
+        start = near.theta if near is not None and near.maximum.ordinary else exponential
+        theta = start.copy()
+        maximum = maximise(
+            problem, start, theta, self._spread, 1e-4 * float(weight.sum() / np.count_nonzero(weight))
+        )
+        return WeibullFit(theta, maximum, problem)
