@@ -58,6 +58,7 @@ class Cohort:
         self.person = person  # 0, 0, 1, 2, 2, ...
         self.size, self.people = len(person), int(person[-1]) + 1
         self.describe = describe  # names a row in a message
+        self.copies: Floats | None = None  # of each person, in a cohort that `collapse` made
         self._fetch = fetch
         self._columns: dict[str, Floats] = {}
         self._shared: dict[Hashable, Any] = {}
@@ -68,6 +69,10 @@ class Cohort:
             tree = self.layout.definitions.get(name)
             self._columns[name] = self._fetch(name) if tree is None else evaluate(tree, self)
         return self._columns[name]
+
+    def count(self, rows: Ints) -> Floats:
+        """How many people each row stands for."""
+        return np.ones(len(rows)) if self.copies is None else self.copies[self.person[rows]]
 
     def shared(self, key: Hashable, build: Callable[[], T]) -> T:
         """Work that several analyses of this cohort would otherwise each do."""

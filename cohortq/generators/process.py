@@ -92,21 +92,26 @@ class Process(ABC):
 
     def generate(self, n: int, random: np.random.Generator) -> dict[str, Floats]:
         program, censoring = self._generating()
-        tables, people = [], 0
+        columns: dict[str, Floats] = {}
+        rows = people = 0
         for piece in self._pieces(program, n, random):
-            person, period = followed_rows(piece.outcome.records[None])
-            ids = people + np.cumsum(np.diff(person, prepend=-1) != 0, dtype=float)
-            table = {"id": ids, self.time: period + self.origin}
-            table |= {name: values[person] for name, values in piece.fixed.items() if name not in self.hidden}
-            place = period * piece.outcome.records[None].shape[1] + person
-            tables.append(
-                table
-                | {str(name): x.take(place) for name, x in piece.outcome.records.items() if name is not None}
-            )
-            people = int(ids.max(initial=people))
+            records = dict(piece.outcome.records)
+            followed = records.pop(None)
+            person, period, place, ids = followed_rows(followed, people)
+            sources = {
+                name: (values, person) for name, values in piece.fixed.items() if name not in self.hidden
+            }
+            sources |= {str(name): (values.ravel(), place) for name, values in records.items()}
+            # Room for every period of everybody: the system gives no memory to the part that is never written.
+            columns = columns or {name: np.empty(n * self.periods) for name in ("id", self.time, *sources)}
+            own = slice(rows, rows + len(ids))
+            columns["id"][own], columns[self.time][own] = ids, period + self.origin
+            for name, (values, index) in sources.items():
+                values.take(index, out=columns[name][own], mode="wrap")
+            rows, people = own.stop, int(ids[-1]) if len(ids) else people
         if not people:
             raise InputError("simulation.while: this holds for nobody, so there are no rows. Widen it.")
-        columns = {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
+        columns = {name: values[:rows] for name, values in columns.items()}
         for cause in censoring:  # the outcome of the period in which someone is lost is not known
             for name in self.outcomes:
                 columns[name][columns[cause] == 1] = np.nan

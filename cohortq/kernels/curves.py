@@ -21,17 +21,17 @@ def keep_following(agrees: Flags, person: Ints) -> Flags:
 
 @kernel
 def tally_steps(
-    rows: Ints, first: Ints, last: Ints, cause: Ints, weight: Floats, steps: int, causes: int
+    rows: Ints, first: Ints, last: Ints, cause: Ints, weight: Floats, count: Floats, steps: int, causes: int
 ) -> Floats:
     """For each step: the rows at risk, their weight, their squared weight, and the weight of each cause's events."""
     sums, change = np.zeros((steps, 3 + causes)), np.zeros((steps + 1, 3))
     for i in rows:
-        w = weight[i]
+        w = weight[i] * count[i]
         if w == 0.0:
             continue
         if cause[i] > 0:
             sums[last[i] - 1, 2 + cause[i]] += w
-        for k, value in enumerate((1.0, w, w * w)):
+        for k, value in enumerate((count[i], w, w * weight[i])):
             if last[i] == first[i] + 1:  # period rows are only ever added, so no weight can swamp another
                 sums[first[i], k] += value
             else:
@@ -84,7 +84,7 @@ def add_influence(
 @kernel
 def influence_products(
     rows: Ints, bounds: Ints, person: Ints, first: Ints, last: Ints, cause: Ints, weights: Floats, source: Ints,
-    jumps: Floats, drift: Floats, values: Floats, reported: Ints, reference: int,
+    jumps: Floats, drift: Floats, values: Floats, reported: Ints, reference: int, count: Floats,
 ) -> tuple[Floats, Floats]:  # fmt: skip
     """Over people, each statistic's squared influence, and its product with the reference curve's.
 
@@ -95,10 +95,12 @@ def influence_products(
     squares, products = np.zeros(values.shape), np.zeros(values.shape)
     sums, own = np.zeros((times + 1, statistics + 1)), np.zeros(values.shape)
     at, present = np.zeros(curves, np.int64), np.zeros(curves, np.bool_)
+    copies = 0.0
     for who in range(person[0], person[-1] + 1):
         for c in range(curves):
             present[c] = bounds[c] + at[c] < bounds[c + 1] and person[rows[bounds[c] + at[c]]] == who
             if present[c]:
+                copies = count[rows[bounds[c] + at[c]]]
                 mine = rows[bounds[c] : bounds[c + 1]]
                 at[c] = add_influence(
                     mine,
@@ -117,9 +119,9 @@ def influence_products(
                 for r in range(times):
                     for k in range(statistics):
                         own[c, r, k] = sums[r, k + 1] - values[c, r, k] * sums[r, 0]
-                        squares[c, r, k] += own[c, r, k] ** 2
+                        squares[c, r, k] += copies * own[c, r, k] ** 2
         for c in range(curves if present[reference] else 0):
             for r in range(times if present[c] else 0):
                 for k in range(statistics):
-                    products[c, r, k] += own[c, r, k] * own[reference, r, k]
+                    products[c, r, k] += copies * own[c, r, k] * own[reference, r, k]
     return squares, products

@@ -3,7 +3,10 @@
 import numpy as np
 
 from cohortq.arrays import Floats, Ints
+from cohortq.kernels.distributions import mix
 from cohortq.kernels.jit import kernel
+from cohortq.kernels.matrix import longest_group
+from cohortq.kernels.vector import bits
 
 
 @kernel
@@ -39,26 +42,43 @@ def small_whole_codes(values: Floats) -> Ints:
 
 
 @kernel
-def moments_by(weight: Floats, period: Floats, origin: float, periods: int) -> Floats:
+def moments_by(weight: Floats, count: Floats, period: Floats, origin: float, periods: int) -> Floats:
     """For each period: the rows, and the sum, the sum of squares and the largest of their weights."""
     out = np.zeros((periods, 4))
     for i in range(len(weight)):
-        k, w = int(period[i] - origin), weight[i]
-        out[k, 0], out[k, 1], out[k, 2], out[k, 3] = (
-            out[k, 0] + 1,
-            out[k, 1] + w,
-            out[k, 2] + w * w,
-            max(out[k, 3], w),
-        )
+        k, w, n = int(period[i] - origin), weight[i], count[i]
+        out[k, 0] += n
+        out[k, 1] += n * w
+        out[k, 2] += n * w * w
+        out[k, 3] = max(out[k, 3], w)
     return out
 
 
 @kernel
-def followed_rows(followed: Floats) -> tuple[Ints, Ints]:
-    """The person and the period of each positive cell of (periods, people), person by person."""
-    person, period, n = np.empty(followed.size + 1, np.int64), np.empty(followed.size + 1, np.int64), 0
+def followed_rows(followed: Floats, before: int) -> tuple[Ints, Ints, Ints, Ints]:
+    """Each positive cell of (periods, people), person by person: its column, its row, its flat position, and an
+    id that goes on from `before` and skips those who have no such cell.
+    """
+    out, n, id = np.empty((4, followed.size + 1), np.int64), 0, before + 1
     for i in range(followed.shape[1]):
+        start = n
         for t in range(followed.shape[0]):
-            person[n], period[n] = i, t
+            out[0, n], out[1, n], out[2, n], out[3, n] = i, t, t * followed.shape[1] + i, id
             n += followed[t, i] > 0
-    return person[:n], period[:n]
+        id += n > start
+    return out[0, :n], out[1, :n], out[2, :n], out[3, :n]
+
+
+@kernel
+def history_hashes(values: Floats, starts: Ints) -> np.ndarray:
+    """A hash of each person's values, in their order."""
+    places = np.empty(longest_group(starts), np.uint64)
+    for k in range(len(places)):
+        places[k] = mix(np.uint64(1), np.uint64(k))
+    out = np.zeros(len(starts) - 1, np.uint64)
+    for person in range(len(out)):
+        own, total = values[starts[person] : starts[person + 1]], np.uint64(0)
+        for k in range(len(own)):
+            total += mix(places[k], np.uint64(bits(own[k])))
+        out[person] = total
+    return out

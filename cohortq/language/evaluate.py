@@ -25,7 +25,14 @@ class Columns(Protocol):
 
 
 def _known(operation: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
-    return lambda a, b: np.where(np.isnan(a) | np.isnan(b), np.nan, operation(a, b))
+    def apply(a: Any, b: Any) -> Any:
+        value = np.asarray(operation(a, b), dtype=float)
+        for operand in (a, b):
+            if (missing := np.isnan(operand)).any():
+                value = np.where(missing, np.nan, value)
+        return value
+
+    return apply
 
 
 def _truth(x: Any) -> Any:

@@ -10,7 +10,7 @@ from cohortq.data.cohort import Cohort
 from cohortq.errors import EstimationError, InputError, counted, located
 from cohortq.kernels.history import after_first
 from cohortq.language.evaluate import evaluate
-from cohortq.language.tree import Expression
+from cohortq.language.tree import Expression, Name
 from cohortq.methods.base import MethodOptions
 from cohortq.models.weight_entries import Quantiles, WeightEntry, WeightOptions
 
@@ -97,6 +97,12 @@ class Sampler:
         sample = self.sample(cohort)
         for k, entry in enumerate(self.entries):
             entry.fix(cohort, sample.followed[sample.fitted(k)])
+
+    @property
+    def trees(self) -> list[Expression]:
+        """Everything that the sample, its weights and the outcome model depend on."""
+        weights = [tree for entry in self.entries for tree in (*entry.needs, entry.where)]
+        return [*filter(None, (self._where, *self._needs, *weights)), *map(Name, self._events)]
 
     def sample(self, cohort: Cohort) -> Sample:
         return cohort.shared(self.key, lambda: self._select(cohort))

@@ -12,6 +12,7 @@ import numpy as np
 
 from cohortq.arrays import Floats, Ints
 from cohortq.data.cohort import Cohort
+from cohortq.data.collapse import collapsed
 from cohortq.data.strata import members, stratify, stratum_name
 from cohortq.engine.strategies import NATURAL, Limit, Strategies, compile_strategies
 from cohortq.errors import InputError, located, shown, suggest
@@ -30,6 +31,7 @@ from cohortq.results import Key
 from cohortq.spec.schema import Columns
 from cohortq.streams import Stream
 
+_OBSERVED = "`observed`"  # no column can have this name
 _FEW = 0.01  # an effective sample under this share of all who are at risk, or under 10, is almost nobody
 
 
@@ -111,11 +113,15 @@ class WeightedKaplanMeier(Method):
                 yield f"the numerator of {entry.place} differs among a strategy's followers, which biases its curve. Remove it."
 
     def prepare(self, cohort: Cohort) -> "KaplanMeierEstimator":
-        return KaplanMeierEstimator(self, cohort)
+        """A simulation's data set is never resampled, so people who are alike need be analysed only once."""
+        filters = {} if self.observed is None else {_OBSERVED: self.observed}
+        if cohort is not self._cohort and (small := collapsed(cohort, self.sampler.trees, filters)):
+            return KaplanMeierEstimator(self, small, Name(_OBSERVED) if filters else None)
+        return KaplanMeierEstimator(self, cohort, self.observed)
 
 
 class KaplanMeierEstimator(Estimator):
-    def __init__(self, method: WeightedKaplanMeier, cohort: Cohort) -> None:
+    def __init__(self, method: WeightedKaplanMeier, cohort: Cohort, observed: Expression | None) -> None:
         self._method, key = method, method.sampler.key
         self._weighting = Weighting(method.sampler, cohort)
         self._notes, sample = list(method.doubts(cohort)), self._weighting.sample
@@ -123,7 +129,8 @@ class KaplanMeierEstimator(Estimator):
             ("steps", key, *(method.options.times or ())),
             lambda: Steps(cohort, sample, method.causes, method.options.times),
         )
-        seen = None if method.observed is None else cohort.holds(method.observed, sample.rows, "observed")
+        self._count = cohort.count(sample.rows)
+        seen = None if observed is None else cohort.holds(observed, sample.rows, "observed")
         followers = [
             cohort.shared((key, "followers", *tests), partial(self._followers, cohort, tests))
             for tests in method.curves.values()
@@ -143,7 +150,7 @@ class KaplanMeierEstimator(Estimator):
             )
         return np.flatnonzero(keep_following(agrees, self._steps.person))
 
-    def _curves(self, weights: tuple[Floats, Floats]) -> list[Curve]:
+    def _curves(self, weights: tuple[Floats, Floats], count: Floats) -> list[Curve]:
         steps, curves = self._steps, []
         for rows, followers, source in zip(self._rows, self._followers_of, self._source, strict=True):
             sums = tally_steps(
@@ -152,10 +159,11 @@ class KaplanMeierEstimator(Estimator):
                 steps.last,
                 steps.cause,
                 weights[source],
+                count,
                 len(steps.ends),
                 len(self._method.causes),
             )
-            curves.append(Curve(sums, steps.start(followers, weights[source]), steps.widths))
+            curves.append(Curve(sums, steps.start(followers, count), steps.widths))
         return curves
 
     def _values(self, curves: list[Curve]) -> Floats:
@@ -199,7 +207,7 @@ class KaplanMeierEstimator(Estimator):
 
     @cached_property
     def _full(self) -> list[Curve]:
-        return self._curves(self._weighting.full)
+        return self._curves(self._weighting.full, self._count)
 
     def estimate(self, stream: Stream) -> Estimates:
         steps, curves, reference = (
@@ -215,7 +223,7 @@ class KaplanMeierEstimator(Estimator):
         )
         squares, products = influence_products(
             np.concatenate(self._rows), bounds, steps.person, steps.first, steps.last, steps.cause, weights, self._source,
-            jumps, drift, np.nan_to_num(values), steps.reported, reference,
+            jumps, drift, np.nan_to_num(values), steps.reported, reference, self._count,
         )  # fmt: skip
         with np.errstate(all="ignore"):
             of_difference = np.maximum(squares - 2 * products + squares[reference], 0)
@@ -245,10 +253,10 @@ class KaplanMeierEstimator(Estimator):
         return self._weighting.with_diagnostics(found.adding(sizes), stream)
 
     def resample(self, counts: Floats, stream: Stream) -> Estimates:
-        count, (total, censoring) = counts[self._steps.person], self._weighting.compute(counts)
+        curves = self._curves(self._weighting.compute(counts), counts[self._steps.person])
         return Estimates(
             self._keys,
-            self._laid_out(*self._estimates(self._values(self._curves((count * total, count * censoring))))),
+            self._laid_out(*self._estimates(self._values(curves))),
         )
 
     def explain(self, stream: Stream) -> Explanation:
@@ -259,6 +267,7 @@ class KaplanMeierEstimator(Estimator):
             steps.last,
             steps.cause,
             np.ones(len(steps.person)),
+            self._count,
             len(steps.ends),
             len(self._method.causes),
         )[:, 0]

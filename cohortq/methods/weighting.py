@@ -23,6 +23,7 @@ class _Shared:
         self.weights = Weights(sampler.entries, cohort, sample.followed, fitted, sample.staying)
         self._used = None if len(sample.used) == len(sample.followed) else sample.used
         self._period = None if cohort.layout.time is None else cohort[cohort.layout.time][sample.rows]
+        self._count = cohort.count(sample.rows)
         self._last: tuple[Floats | None, tuple[Floats, Floats]] | None = None
 
     def followed(self, counts: Floats | None) -> tuple[Floats, Floats]:
@@ -40,14 +41,14 @@ class _Shared:
 
     @cached_property
     def diagnostics(self) -> dict[Key, float]:
-        return weight_diagnostics(self.full[0], self._period, self.weights.nonpositive())
+        return weight_diagnostics(self.full[0], self._count, self._period, self.weights.nonpositive())
 
 
 class Weighting:
     """The weights of a sample's outcome rows: all 1 where the analysis has none."""
 
     def __init__(self, sampler: Sampler, cohort: Cohort) -> None:
-        self.sample = sampler.sample(cohort)
+        self.sample, self._cohort = sampler.sample(cohort), cohort  # the weights do not keep the cohort alive
         self._notes = [*sampler.notes, *self.sample.notes]
         key = (sampler.key, sampler.weights_key)
         self._shared = cohort.shared(key, lambda: _Shared(sampler, cohort)) if sampler.entries else None

@@ -8,15 +8,16 @@ from cohortq.results import Key
 
 
 def weight_diagnostics(
-    weight: Floats, period: Floats | None, nonpositive: dict[str, float]
+    weight: Floats, count: Floats, period: Floats | None, nonpositive: dict[str, float]
 ) -> dict[Key, float]:
     """Over the uncensored rows, and on period data also for each period."""
-    found = {Key("weight_mean"): float(weight.mean()), Key("weight_max"): float(weight.max())}
+    total = float(count @ weight)
+    found = {Key("weight_mean"): total / float(count.sum()), Key("weight_max"): float(weight.max())}
     if period is None:
-        found[Key("effective_n")] = float(weight.sum() ** 2 / (weight @ weight))
+        found[Key("effective_n")] = total**2 / float(count @ weight**2)
     else:
         origin = period.min()
-        by_period = moments_by(weight, period, origin, int(period.max() - origin) + 1)
+        by_period = moments_by(weight, count, period, origin, int(period.max() - origin) + 1)
         present = np.flatnonzero(by_period[:, 0])
         rows, sums, squares, most = by_period[present].T
         for name, values in (

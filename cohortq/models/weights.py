@@ -40,7 +40,7 @@ class Weights:
     ) -> None:
         self._entries, self._rows, self._staying, self._fitted = entries, rows, staying, fitted
         self._cohort = weakref.proxy(cohort)  # which keeps these weights, and must be free to go
-        self._person = cohort.person[rows]
+        self._person, self._count = cohort.person[rows], cohort.count(rows)
         self._models = [model for pair in zip(entries, fitted, strict=True) for model in self._prepare(*pair)]
 
     def _prepare(self, entry: WeightEntry, positions: Ints) -> Iterator[_Model]:
@@ -61,7 +61,7 @@ class Weights:
 
     def _fit(self, model: _Model, count: Floats | None) -> Fit:
         if model.full is None:
-            model.full = model.regression.fit(np.ones(len(model.positions)))
+            model.full = model.regression.fit(self._count[model.positions])
         return model.full if count is None else model.regression.fit(count, near=model.full)
 
     def compute(self, counts: Floats | None, truncate: list[float] | None) -> tuple[Floats, Floats]:
@@ -101,8 +101,7 @@ class Weights:
         if quantiles is None:
             return weights
         kept = weights[self._staying]
-        if count is not None:
-            kept = np.repeat(kept, count[self._staying].astype(np.int64))
+        kept = np.repeat(kept, (self._count if count is None else count)[self._staying].astype(np.int64))
         if not len(kept):
             raise EstimationError("everybody is censored.")
         clipped: Floats = np.clip(weights, *np.quantile(kept, quantiles)) * self._staying
@@ -110,16 +109,15 @@ class Weights:
 
     def nonpositive(self) -> dict[str, float]:
         """For each categorical exposure, the share of its models' rows on which some level cannot happen."""
-        tally: dict[str, list[int]] = {}
+        tally: dict[str, Floats] = {}
         for model in self._models:
             entry = model.entry
             if model.key == "model" and not entry.censoring and entry.family != "normal":
                 levels = max(2, *(len(other.observed) for other in self._models if other.entry is entry))
                 least = model.regression.least_probability(self._fit(model, None))
-                lacking = len(least) if len(model.observed) < levels else np.count_nonzero(least < _NO_CHANCE)
-                rows = tally.setdefault(entry.column, [0, 0])
-                rows[0], rows[1] = rows[0] + int(lacking), rows[1] + len(least)
-        return {column: lacking / rows for column, (lacking, rows) in tally.items()}
+                count, rows = self._count[model.positions], tally.setdefault(entry.column, np.zeros(2))
+                rows += count @ ((least < _NO_CHANCE) | (len(model.observed) < levels)), count.sum()
+        return {column: float(lacking / rows) for column, (lacking, rows) in tally.items()}
 
     def balance(self) -> dict[Key, float]:
         """How strongly each term of a model goes with what it predicts, before and after that model's weights."""

@@ -63,4 +63,39 @@ keep("hazard_model", coef(fit), sqrt(diag(vcov(fit))))
 fit <- glm(y ~ a * t, quasibinomial, long, weights = w, control = exact)
 keep("standardized_weighted", risk(fit, 0))
 keep("observed", 1 - summary(survfit(Surv(time, event) ~ 1, people), times = 1:12)$surv)
+
+# Weibull. survreg has no delayed entry; its scale is 1 / shape.
+fit <- survreg(Surv(time, event) ~ a + z, people, control = list(rel.tolerance = 1e-13))
+errors <- sqrt(diag(vcov(fit)))
+keep("weibull", c(coef(fit)[-1], 1 / fit$scale), c(errors[2:3], errors[4] / fit$scale))
+# Its robust = TRUE leaves the weights out of the residuals, so the sandwich is made here.
+fit <- survreg(Surv(time, event) ~ a + group + strata(group), people, weights = w, control = list(rel.tolerance = 1e-13))
+errors <- sqrt(colSums((residuals(fit, "dfbeta", weighted = FALSE) * people$w)^2))
+keep("weibull_strata", c(coef(fit)[2], 1 / fit$scale), c(errors[2], errors[5:7] / fit$scale))
+
+# Curves, with the infinitesimal jackknife's errors.
+curve <- function(case, fit, times) { s <- summary(fit, times = times); keep(case, 1 - s$surv, s$std.err) }
+curve("km", survfit(Surv(time, event) ~ a, people), c(1, 4.5, 9))
+s <- summary(survfit(Surv(time, event) ~ a, people), rmean = 9)$table
+keep("km_rmst", s[, "rmean"], s[, "se(rmean)"])
+curve("km_late", survfit(Surv(born, born + time * 1.1, event) ~ a, people, weights = w, id = id, robust = TRUE), c(45, 50))
+work$w <- along(1 / chance(a ~ before + sick, work), work$id)
+never <- work[work$total == 0 & (work$t + work$id) %% 5 > 0, ]
+curve("km_filtered", survfit(Surv(t, t + 1, event) ~ 1, never, weights = w, id = seq_along(id), cluster = id, robust = TRUE), 1:6)
+people$cause <- factor(people$event * (1 + people$id %% 2), 0:2)
+s <- summary(survfit(Surv(time, cause) ~ 1, people[people$a == 1, ], weights = w, id = id), times = c(2, 8))
+keep("competing", c(s$pstate[, 2:3]), c(s$std.err[, 2:3]))
+
+# Log-link regression with HC0 errors, and the survivor average causal effect.
+hc0 <- function(case, fit) {
+  bread <- summary(fit)$cov.unscaled
+  meat <- crossprod(model.matrix(fit) * fit$prior.weights * residuals(fit, "response"))
+  keep(case, coef(fit)[-1], sqrt(diag(bread %*% meat %*% bread))[-1])
+}
+hc0("poisson", glm(event ~ a + z + group, poisson, people, control = exact))
+people$gone <- as.numeric(people$time <= 2)
+people$stays <- chance(gone ~ a + z, people)
+left <- people[people$gone == 0, ]
+hc0("poisson_weighted", glm(event ~ a, poisson, left, weights = w / stays, control = exact))
+keep("sace", coef(glm(event ~ a + z + I(1 - stays), poisson, left, control = exact))[2:3])
 write.csv(out, "expected.csv", row.names = FALSE, quote = FALSE)

@@ -1,12 +1,13 @@
 """Equality with R 4.2 and survival 3.5. tests/reference/expected.R has the command behind each case."""
 
+import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 from cohortq.streams import Stream
 from support import ROOT
-from support.studies import PERIODS, SPELLS, analyse, estimator, pick
+from support.studies import PERIODS, SPELLS, analyse, estimator, noted, pick
 
 PEOPLE, WORKERS, EXPECTED = (
     pd.read_csv(ROOT / "tests" / "reference" / f"{name}.csv") for name in ("people", "workers", "expected")
@@ -101,3 +102,72 @@ def test_coefficient_table():
     assert [row.term for row in table] == ["Intercept", "a", "t", "z", "group[mid]", "group[top]", "a:t"]
     assert_allclose([row.estimate for row in table], expected("hazard_model"), rtol=1e-8)
     assert_allclose([row.se for row in table], expected("hazard_model", "se"), rtol=1e-6)
+
+
+def assert_equal(results, quantities, case, rtol=1e-7, **keys):
+    for column in ("estimate", "se"):
+        found = np.concatenate([pick(results, quantity, column, **keys) for quantity in quantities])
+        assert_allclose(found, expected(case, column), rtol=rtol)
+
+
+@pytest.mark.parametrize(
+    ("case", "options"),
+    [
+        ("weibull", {"model": "a + z"}),
+        ("weibull_strata", {"model": "a", "strata": "group", "weights": [STABLE]}),
+    ],
+)
+def test_weibull(case, options):
+    results = analyse(PEOPLE, SPELLS, method="weibull", **options).sort_values(
+        ["quantity", "term"], kind="stable"
+    )
+    assert_equal(results, ["log_time_ratio", "shape"], case)
+
+
+def test_kaplan_meier_by_group_on_continuous_times():
+    results = analyse(PEOPLE, SPELLS, method="weighted_km", by="a", times=[1, 4.5, 9])
+    assert_equal(results, ["risk"], "km")
+    assert_equal(results, ["rmst"], "km_rmst", time=9)
+
+
+def test_kaplan_meier_with_weights_and_delayed_entry():
+    results = analyse(PEOPLE, LATE, method="weighted_km", by="a", times=[45, 50], weights=[STABLE])
+    assert_equal(results, ["risk"], "km_late")
+
+
+def test_kaplan_meier_of_a_strategy_with_the_aalen_filter():
+    options = {"strategies": {"never": {"a": 0}}, "observed": "(t + id) % 5 > 0", "times": [1, 2, 3, 4, 5, 6]}
+    weights = [{"exposure": "a", "model": "lag(a) + sick"}]
+    assert_equal(
+        analyse(WORKERS, PERIODS, method="weighted_km", weights=weights, **options),
+        ["risk"],
+        "km_filtered",
+        strategy="never",
+    )
+
+
+def test_aalen_johansen():
+    frame = PEOPLE.assign(other=PEOPLE.event * (PEOPLE.id % 2), event=PEOPLE.event * (1 - PEOPLE.id % 2))
+    results = analyse(
+        frame, SPELLS, method="weighted_km", competing="other", by="a", times=[2, 8], weights=[STABLE]
+    )
+    assert_equal(results, ["risk"], "competing", strategy="a=1")
+
+
+def outcome_model(**options):
+    return noted(
+        PEOPLE.assign(gone=PEOPLE.time <= 2),
+        {"data": {"id": "id"}, "analyses": {"it": {"outcome": "event", **options}}},
+    )[0]
+
+
+def test_poisson():
+    assert_equal(outcome_model(method="poisson", model="a + z + group"), ["log_rr"], "poisson")
+    weights = [STABLE, {"censoring": "gone", "model": "a + z"}]
+    assert_equal(outcome_model(method="poisson", model="a", weights=weights), ["log_rr"], "poisson_weighted")
+
+
+def test_sace():
+    results = outcome_model(method="sace", model="a + z", censoring=[{"name": "gone", "model": "a + z"}])
+    assert_equal(results, ["log_rr"], "sace")
+    assert (pick(results, "variance_inflation") > 2).all()

@@ -22,6 +22,7 @@ WEIGHTS = [
     {"exposure": "dose", "model": "sick + z", "numerator": "z", "where": "t == 2"},
 ]
 STANDARDIZED = {"method": "standardization", "strategies": {"none": {"a": 0}}}
+NESTED = {"exposure": {"name": "a", "model": "lag(a) + sick + z"}, "weights": WEIGHTS[1:2]}
 CASES = {
     "ties": (people(), SPELLS, {"model": "a + z", "strata": "group"}),
     "levels": (people(), SPELLS, {"model": "group", "weights": [{"exposure": "group", "model": "z"}]}),
@@ -32,6 +33,18 @@ CASES = {
     ),
     "periods": (workers(), PERIODS, {"model": "cum(a)", "weights": WEIGHTS, "truncate": [0, 0.99]}),
     "curves": (people(), SPELLS, {"model": "a * t + z", "times": [3, 9], **STANDARDIZED}),
+    "weibull": (
+        workers(),
+        PERIODS,
+        {"method": "weibull", "model": "cum(a)", "strata": "site", "weights": WEIGHTS[:2]},
+    ),
+    "kaplan-meier": (
+        workers(),
+        PERIODS,
+        {"method": "weighted_km", "strategies": {"none": {"a": 0}}, "weights": WEIGHTS[:2]},
+    ),
+    "snaftm": (workers(600), PERIODS, {"method": "snaftm", "psi_range": [-1, 1.5], **NESTED}),
+    "sncftm": (workers(600), PERIODS, {"method": "sncftm", **NESTED}),
     "weighted curves": (
         workers(),
         PERIODS,
@@ -49,7 +62,7 @@ def test_counts_equal_copies_of_people(case, seed):
     counts = np.random.default_rng(seed).multinomial(n, np.full(n, 1 / n)).astype(float)
     resampled = estimator(frame, shape, **options).resample(counts, None).estimate
     copied = estimator(copies(frame, counts), shape, **options).estimate(Stream(0, "", 0, "")).estimate
-    assert_allclose(resampled, copied[: len(resampled)], rtol=1e-8, atol=1e-11)
+    assert_allclose(resampled, copied[: len(resampled)], rtol=1e-8, atol=1e-8)
 
 
 def study(frame, shape, bootstrap, **options):

@@ -64,11 +64,7 @@ def test_a_limit_truncates_each_distribution(declared, wanted):
 def test_truths_on_paper_follow_the_analysis_own_reference_and_causes():
     """With `other` first at 0.2 a period, death at hazard h has risk 0.8 h (1 + s + s^2), where s = 0.8 (1 - h)."""
     outcomes = [{"name": "other", "hazard": 0.2}, {"name": "died", "hazard": "0.1 + effect * x"}]
-    keys = {
-        "outcomes": outcomes,
-        "censoring": [{"name": "lost", "hazard": 0.3}],
-        "strategies": CURVE["strategies"],
-    }
+    keys = {"outcomes": outcomes, "censoring": [{"name": "lost", "hazard": 0.3}]}
     total = {
         "method": "gformula",
         "outcomes": [{"name": "other", "model": "1"}, {"name": "died", "model": "x"}],
@@ -150,7 +146,7 @@ def test_staggered_entry_history_censoring_and_text():
         ({"baseline": [{"name": "x", "bernouli": 1}]}, "Did you mean 'bernoulli'"),
         ({"scenarios": {"s": {"m": 1}}}, "unknown key 'm'"),
         ({"parameters": {"effect": "big"}}, r"simulation\.parameters\.effect: must be a number"),
-        ({"strategies": {"s": {"x": {"limit": 1}}}}, "needs a continuous or count variable"),
+        ({"strategies": {"s": {"x": {"limit": 1}}}}, "a limit needs a continuous or count variable"),
         ({"start": -1}, "below 0"),
         ({"while": "0"}, "holds for nobody"),
         ({"generator": "nonpositivity"}, "does not take this"),

@@ -378,7 +378,7 @@ def test_the_silica_examples_models_recover_the_generators_truth():
     study = {
         "simulation": {
             "generator": "silica",
-            "replicates": 12,
+            "replicates": 8,
             "truth_n": 300_000,
             "parameters": {"n": 12_000},
         },

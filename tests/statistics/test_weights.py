@@ -30,7 +30,7 @@ def test_censoring_weights_stand_in_for_the_lost():
     """With a saturated model each period's survivors weigh as much as everybody who began it."""
     frame = workers(staggered=False, periods=1, n=2000)
     results = analyse(frame, PERIODS, model="a", weights=[{"censoring": "lost", "model": "sick * a"}])
-    assert_allclose(pick(results, "weight_mean") * (frame.lost == 0).sum(), 2000, rtol=1e-9)
+    assert_allclose(pick(results, "weight_mean", time=1) * (frame.lost == 0).sum(), 2000, rtol=1e-9)
     assert list(pick(results, "effective_n", "time")) == [1]
 
 
@@ -54,7 +54,7 @@ def test_a_period_in_which_nobody_is_lost():
         analyse(frame, PERIODS, model="a", weights=[{"censoring": "lost", **entry}])
         for entry in ({"model": "sick", "by": "t"}, {"model": "C(t) * sick"})
     )
-    assert_allclose(by.estimate, pooled.estimate, rtol=1e-7)
+    assert_allclose(by.estimate[:-2], pooled.estimate[: len(by) - 2], rtol=1e-7)  # all but the balance
 
 
 def test_weights_remove_confounding_that_exposure_itself_causes():
@@ -108,3 +108,30 @@ def test_weights_that_do_not_suit_the_shape_of_the_data_are_noted():
         "leave at different times"
         in noted(lost, spec(SPELLS, model="a", weights=[{"censoring": "lost", "model": "z"}]))[1]
     )
+
+
+@pytest.mark.parametrize(
+    "entry", [{"exposure": "a"}, {"censoring": "lost"}, {"exposure": "dose", "type": "normal"}]
+)
+def test_balance_before_and_after_weighting(entry):
+    frame = workers(8000, periods=1, staggered=False).assign(lost=lambda f: f.lost | (f.sick & (f.id % 2)))
+    results = analyse(frame, PERIODS, model="a", weights=[{**entry, "model": "sick"}])
+    means = frame.groupby(entry.get("exposure", "lost")).sick.mean()
+    gap = abs(
+        means.iloc[0] - (frame.sick.mean() if "censoring" in entry else means.iloc[1])
+    ) / frame.sick.std(ddof=0)
+    assert_allclose(
+        pick(results, "imbalance", term="sick"), frame.sick.corr(frame.dose) if "type" in entry else gap
+    )
+    assert (
+        pick(results, "weighted_imbalance")
+        < (0.03 if "type" in entry else 1e-8)
+        < 0.2
+        < pick(results, "imbalance")
+    )
+
+
+def test_a_stratum_with_nobody_exposed_is_named():
+    frame = people().assign(a=lambda f: f.a * (f.group != "mid"))
+    notes = noted(frame, spec(SPELLS, model="a", weights=[{"exposure": "a", "model": "z", "by": "group"}]))[1]
+    assert "everybody has the same 'a' in 'group=mid'" in notes

@@ -17,6 +17,7 @@ from cohortq_service.cli.common import (
     say,
 )
 from cohortq_service.cli.reading import follow
+from cohortq_service.examples import example_names, write_example
 
 if TYPE_CHECKING:
     from cohortq.study import Study
@@ -39,14 +40,10 @@ def _prepare(spec: Path, overrides: list[str] | None) -> "Study":
 
 
 def example(
-    name: Annotated[
-        str, typer.Argument(help="nhefs (real data), silica (the g-formula) or nonpositivity (a simulation).")
-    ],
+    name: Annotated[str, typer.Argument(help=f"One of: {', '.join(example_names())}.")],
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where to write it.")],
 ) -> None:
     """Write a ready spec and its data."""
-    from cohortq_service.examples import write_example
-
     print(path := write_example(name, folder), flush=True)
     say(f"Run it with: cohortq run {shlex.quote(str(path))}")
 

@@ -39,13 +39,19 @@ def _generated(generator: str, **parameters: Any) -> bytes:
 
 _DATA: dict[str, dict[str, Callable[[], bytes]]] = {
     "nhefs": {"nhefs.csv": _nhefs},
-    "silica": {"silica.csv.gz": partial(_generated, "silica", n=20_000)},
+    **{name: {"silica.csv.gz": partial(_generated, "silica", n=20_000)} for name in ("silica", "pathways")},
+    "compare": {"workers.csv.gz": partial(_generated, "healthy_worker", n=20_000)},
+    "disaster": {"disaster.csv.gz": partial(_generated, "disaster")},
 }
+
+
+def example_names() -> list[str]:
+    return sorted(path.stem for path in _FOLDER.glob("*.toml"))
 
 
 def write_example(name: str, folder: Path) -> Path:
     """Gives the spec's path. A file that the user has changed is never overwritten."""
-    names = sorted(path.stem for path in _FOLDER.glob("*.toml"))
+    names = example_names()
     if name not in names:
         raise InputError(f"there is no example '{name}'. {suggest(name, names)}")
     files = {folder / f"{name}.toml": (_FOLDER / f"{name}.toml").read_bytes()}

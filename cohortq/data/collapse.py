@@ -1,0 +1,60 @@
+"""People with equal histories, kept once with a count. Discrete data have far fewer histories than people."""
+
+from collections.abc import Collection
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from cohortq.data.cohort import Cohort
+from cohortq.kernels.groups import history_hashes
+from cohortq.language.evaluate import evaluate
+from cohortq.language.tree import Expression, Name, names
+
+_WORTHWHILE_ROWS = 20_000
+
+
+def collapsed(cohort: Cohort, trees: Collection[Expression], values: dict[str, Expression]) -> Cohort | None:
+    """One of each kind of person, as far as `trees` and the further columns `values` can tell them apart.
+
+    None if that saves little. Histories are told apart by a 64-bit hash: among 100,000 kinds, the chance that
+    any two are merged is 3e-10.
+    """
+    layout = cohort.layout
+    if cohort.size < _WORTHWHILE_ROWS:
+        return None
+    read = [
+        *(name for tree in (*trees, *layout.conditions.values()) for name in names(tree)),
+        layout.time,
+        layout.entry,
+        layout.exit,
+    ]
+    columns: dict[str, Expression] = {name: Name(name) for name in sorted(filter(None, set(read)))} | values
+    total = np.zeros(len(cohort.starts) - 1, np.uint64)
+    for k, tree in enumerate(columns.values()):
+        total += cohort.shared(("hashes", tree), partial(_hashes, cohort, tree)) * np.uint64(2 * k + 1)
+        total ^= total >> np.uint64(29)
+        total *= np.uint64(0xBF58476D1CE4E5B9)
+    _, kept, counts = np.unique(total, return_index=True, return_counts=True)
+    if 3 * len(kept) > len(total):
+        return None
+    lengths = np.diff(cohort.starts)[kept]
+    person = np.repeat(np.arange(len(kept)), lengths)
+    rows = np.arange(len(person)) + (cohort.starts[kept] - lengths.cumsum() + lengths)[person]
+    fetched = {name: _values(cohort, tree)[rows] for name, tree in columns.items()}
+    small = Cohort(
+        replace(layout, definitions={}),
+        person,
+        fetched.__getitem__,
+        lambda row: f"generated row {rows[row] + 1}",
+    )
+    small.copies = counts.astype(float)
+    return small
+
+
+def _values(cohort: Cohort, tree: Expression) -> np.ndarray:
+    return cohort.shared(("values", tree), lambda: evaluate(tree, cohort))
+
+
+def _hashes(cohort: Cohort, tree: Expression) -> np.ndarray:
+    return history_hashes(_values(cohort, tree), cohort.starts)
