@@ -1,5 +1,6 @@
 """Gathering the estimates of many replicates into one batch."""
 
+import traceback
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -10,8 +11,9 @@ from cohortq.batch import Batch, Row
 from cohortq.errors import EstimationError, InputError
 from cohortq.intervals import wald
 from cohortq.methods.base import Estimates
-from cohortq.results import QUANTITIES, Failure, Key
+from cohortq.results import Failure, Key, quantity
 
+Trace = Callable[[str], None] | None  # is given the traceback of each failure
 _NO_VALUE = "some quantities have no finite value, as when a ratio's reference is 0."
 
 
@@ -25,9 +27,12 @@ class _Run:
 
 
 class Collector:
-    def __init__(self, scenario: str, first: int, count: int, level: float | None) -> None:
+    def __init__(
+        self, scenario: str, first: int, count: int, level: float | None, trace: Trace = None
+    ) -> None:
         """`level` is that of the methods' own intervals, or None to keep the estimates alone."""
         self._scenario, self._first, self._count, self._level = scenario, first, count, level
+        self._trace = trace
         self._runs: dict[str, list[_Run]] = {}
         self._failures: list[Failure] = []
 
@@ -41,6 +46,8 @@ class Collector:
             found = estimate()
         except (EstimationError, InputError) as error:
             self.fail(replicate, analysis, str(error))
+            if self._trace is not None:
+                self._trace(traceback.format_exc())
             return False
         if found.failure:
             self.fail(replicate, analysis, found.failure)
@@ -72,7 +79,7 @@ class Collector:
         if self._level is not None:
             none = np.full(len(run.keys), np.nan)
             se = np.array([none if found.se is None else found.se for found in run.estimates])
-            ratio = np.array([QUANTITIES[key.quantity].ratio for key in run.keys])
+            ratio = np.array([quantity(key.quantity).ratio for key in run.keys])
             limits = np.array(wald(estimate, se, ratio, self._level))
             for row, found in enumerate(run.estimates):
                 if found.interval is not None:

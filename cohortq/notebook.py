@@ -29,9 +29,12 @@ def analyze(
     from cohortq.summary import summarise
 
     study = prepare_study(spec, overrides, data)
-    plan = study.plan
-    pieces = [(0, 1), *study.chunks()]
-    summary = summarise(study.spec, lambda scenario: (plan.run(scenario, *piece) for piece in pieces))
+    plan, pieces = study.plan, [(0, 1), *study.chunks()]
+    done = {scenario: [plan.run(scenario, *piece) for piece in pieces] for scenario in plan.scenarios}
+    while (summary := summarise(study.spec, done.__getitem__)).further:
+        for scenario, total in summary.further.items():
+            first = done[scenario][-1].first + len(done[scenario][-1].values)
+            done[scenario].append(plan.run(scenario, first, total + 1 - first))
     for note in summary.notes:
         warnings.warn(str(note), CohortqWarning, stacklevel=2)
     if summary.errors:

@@ -1,10 +1,18 @@
 """The cluster bootstrap. People are resampled, never rows, and a resample is a vector of counts."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from cohortq.arrays import Floats
 from cohortq.data.cohort import Cohort
 from cohortq.data.strata import stratify
+from cohortq.errors import EstimationError
+from cohortq.intervals import bootstrap_interval
+from cohortq.methods.base import Estimates, Estimator
+from cohortq.results import quantity
+from cohortq.spec.schema import Bootstrap
+from cohortq.streams import Stream
 
 
 class Resampler:
@@ -27,3 +35,28 @@ class Resampler:
     def counts(self, random: np.random.Generator) -> Floats:
         drawn = self._offset + (random.random(len(self._people)) * self._size).astype(np.int64)
         return np.bincount(self._people[drawn], minlength=self._everybody).astype(float)
+
+
+def bootstrapped(
+    found: Estimates, estimator: Estimator, resampler: Resampler, bootstrap: Bootstrap, stream: Stream
+) -> tuple[Estimates, bool]:
+    """One simulated data set's estimates with the bootstrap's errors and intervals, and whether no resample failed."""
+    place = {key: k for k, key in enumerate(found.keys)}
+    draws = np.full((bootstrap.replicates, len(place)), np.nan)
+    for k, row in enumerate(draws):
+        counts = resampler.counts(
+            stream._replace(name=f"resample {k}").generator()
+        )  # the same for all analyses
+        with suppress(EstimationError):
+            drawn = estimator.resample(counts, stream._replace(name=f"resample {k} of {stream.name}"))
+            row[[place[key] for key in drawn.keys]] = drawn.estimate
+    errors, complete = np.full((3, len(place)), np.nan), True
+    for key, k in place.items():
+        if not (kind := quantity(key.quantity)).diagnostic and np.isfinite(found.estimate[k]):
+            values = draws[np.isfinite(draws[:, k]), k]
+            complete &= len(values) == len(draws)
+            if len(values) > 1:
+                errors[:, k] = list(
+                    bootstrap_interval(float(found.estimate[k]), values, kind.ratio, bootstrap).values()
+                )
+    return Estimates(found.keys, found.estimate, errors[0], found.failure, (errors[1], errors[2])), complete

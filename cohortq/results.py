@@ -7,6 +7,7 @@ VALUES = ("estimate", "se", "lower", "upper", "replicates", "failed")
 MEASURES = ("truth", "bias", "relative_bias", "empirical_se", "model_se", "rmse", "coverage", "power")
 SIMULATION_VALUES = tuple(name + suffix for name in MEASURES for suffix in ("", "_mcse"))
 
+SOME_RESAMPLES = "some resamples failed, so the intervals rest on the others."  # a reason, in a simulation
 Sheet = dict[str, list[Any]]  # a small table, by column
 
 
@@ -47,6 +48,11 @@ QUANTITIES = {
     **dict.fromkeys(("risk", "observed_risk", "rmst", "shape"), Quantity()),
     **dict.fromkeys(_DIAGNOSTICS, Quantity(diagnostic=True)),
 }
+
+
+def quantity(name: str) -> Quantity:
+    """A method from another package may bring its own."""
+    return QUANTITIES.get(name, Quantity())
 
 
 class Coefficient(NamedTuple):

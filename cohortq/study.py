@@ -1,8 +1,5 @@
 """A spec with its data, checked and ready to run or to store."""
 
-import hashlib
-import json
-import math
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -10,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from cohortq.chunking import chunk_size, cut_into_chunks
 from cohortq.data.files import read_file
 from cohortq.data.table import Table
 from cohortq.errors import CohortqWarning, InputError, located, suggest
@@ -17,13 +15,12 @@ from cohortq.plans import compile_plan
 from cohortq.plans.base import Plan
 from cohortq.plans.cohort import CohortPlan
 from cohortq.plans.simulation import SimulationPlan
+from cohortq.plugins import find_generator
+from cohortq.results import QUANTITIES
+from cohortq.spec.identity import fingerprint
 from cohortq.spec.loading import Loaded, SpecSource, load_spec
 from cohortq.spec.schema import Spec
-from cohortq.version import code_version
-
-_CHUNK_SECONDS = 1.0
-_LEAST_CHUNKS = 16  # so that a small study still shows progress and uses several workers
-_MOST_CHUNKS = 20_000
+from cohortq.stopping import first_round
 
 
 @dataclass(frozen=True)
@@ -34,26 +31,19 @@ class Study:
     seconds_a_replicate: float  # a guess
 
     @property
-    def document(self) -> str:
-        """The spec as JSON, with `like` resolved. The data's content stands for its path."""
-        return json.dumps(self.spec.model_dump(by_alias=True, exclude={"data": {"path"}}))
+    def fingerprint(self) -> str:
+        return fingerprint(self.spec, None if self.table is None else self.table.content_hash)
 
     @property
-    def fingerprint(self) -> str:
-        parts = [self.document, self.table and self.table.content_hash, code_version()]
-        return hashlib.sha256(json.dumps(parts).encode()).hexdigest()
+    def chunk_size(self) -> int:
+        return chunk_size(self.seconds_a_replicate, self.spec.replicates * len(self.plan.scenarios))
 
     def describe(self) -> str:
         return "\n".join([f"Study '{self.spec.name}' is ready to run.", *self.plan.describe()])
 
     def chunks(self, size: int | None = None) -> list[tuple[int, int]]:
-        """The first replicate and the count of each chunk of a scenario."""
-        replicates = self.plan.replicates
-        if size is None:
-            total = replicates * len(self.plan.scenarios)
-            size = min(math.ceil(_CHUNK_SECONDS / self.seconds_a_replicate), math.ceil(total / _LEAST_CHUNKS))
-            size = max(size, math.ceil(total / _MOST_CHUNKS), 1)
-        return [(first, min(size, replicates + 1 - first)) for first in range(1, replicates + 1, size)]
+        """The first replicate and the count of each chunk that a scenario begins with."""
+        return cut_into_chunks(0, first_round(self.spec), size or self.chunk_size, len(self.plan.scenarios))
 
 
 def prepare_study(
@@ -65,6 +55,10 @@ def prepare_study(
         plan = compile_plan(loaded.spec, table)
         if data is not None and isinstance(plan, CohortPlan):
             _warn_of_categoricals(data, plan.cohort.scope.used)
+        if loaded.spec.stop is not None and loaded.spec.stop.quantity not in QUANTITIES:
+            raise InputError(
+                f"stop.quantity: there is no such quantity. {suggest(loaded.spec.stop.quantity, QUANTITIES)}"
+            )
         return Study(loaded.spec, table, plan, plan.check())
 
 
@@ -80,9 +74,13 @@ def _warn_of_categoricals(data: pd.DataFrame, used: set[str]) -> None:
 
 def _table(loaded: Loaded, data: pd.DataFrame | None) -> Table | None:
     spec = loaded.spec
-    if spec.simulation is not None:
-        if data is not None:
-            raise InputError("a simulation makes its own data. Pass None for the data.")
+    if (
+        spec.simulation is not None
+        and spec.data.path is not None
+        and not find_generator(spec.simulation.generator).needs_data
+    ):
+        raise InputError("with [simulation], the generator supplies the data. Remove data.path.")
+    if spec.simulation is not None and data is None and spec.data.path is None:
         return None
     if data is not None:
         if not isinstance(data, pd.DataFrame):
@@ -104,7 +102,7 @@ def generated_data(
     with located(loaded.origin):
         if loaded.spec.simulation is None:
             raise InputError("there is no [simulation] to generate data from. Add one.")
-        plan = SimulationPlan(loaded.spec, loaded.spec.simulation)
+        plan = SimulationPlan(loaded.spec, loaded.spec.simulation, _table(loaded, None))
         if scenario is not None and scenario not in plan.scenarios:
             raise InputError(f"there is no scenario '{scenario}'. {suggest(scenario, plan.scenarios)}")
         return plan.data(scenario or plan.scenarios[0], replicate)

@@ -11,11 +11,12 @@ import numpy as np
 from cohortq.arrays import Floats
 from cohortq.batch import Batch, Row
 from cohortq.errors import counted
-from cohortq.intervals import critical_value
+from cohortq.intervals import bootstrap_interval
 from cohortq.performance import performance
-from cohortq.results import KEYS, QUANTITIES, Coefficient, Note
-from cohortq.spec.scenarios import scenarios
+from cohortq.results import KEYS, SOME_RESAMPLES, Coefficient, Note, quantity
+from cohortq.spec.scenarios import scenario_names
 from cohortq.spec.schema import Bootstrap, Spec
+from cohortq.stopping import next_round
 
 _REASONS_SHOWN = 3
 
@@ -26,6 +27,7 @@ class Summary:
     notes: list[Note] = field(default_factory=list)
     coefficients: list[tuple[str, Coefficient]] = field(default_factory=list)
     errors: list[Note] = field(default_factory=list)  # results that were asked for and do not exist
+    further: dict[str, int] = field(default_factory=dict)  # scenarios short of [stop], and their next totals
 
 
 def summarise(spec: Spec, batches: Callable[[str], Iterable[Batch]]) -> Summary:
@@ -35,8 +37,16 @@ def summarise(spec: Spec, batches: Callable[[str], Iterable[Batch]]) -> Summary:
         summary.notes.append(
             Note("", "", f"{bootstrap.replicates} resamples are too few for a usable interval.")
         )
-    for scenario in scenarios(spec.simulation) if spec.simulation else [""]:
-        reference, *replicates = batches(scenario)
+    for scenario in scenario_names(spec):
+        own = list(batches(scenario))
+        if not own or own[0].first:  # an unfinished study may not have its reference yet
+            continue
+        reference, *replicates = own
+        total, shortfall = next_round(spec, replicates)
+        if total > sum(len(batch.values) for batch in replicates):
+            summary.further[scenario] = total
+        elif shortfall:
+            summary.notes.append(Note(scenario, "", shortfall))
         summary.notes += [Note(scenario, *note) for note in reference.notes]
         summary.errors += [Note(scenario, failure.analysis, failure.reason) for failure in reference.failures]
         summary.coefficients += reference.coefficients
@@ -71,13 +81,13 @@ class _Draws:
 def _cohort_rows(reference: Batch, draws: _Draws, bootstrap: Bootstrap) -> dict[Row, dict[str, float]]:
     found = {}
     for row, own in zip(reference.rows, reference.values[0].tolist(), strict=True):
-        quantity = QUANTITIES[row[1].quantity]
+        kind = quantity(row[1].quantity)
         found[row] = dict(zip(("estimate", "se", "lower", "upper"), own, strict=True), replicates=0, failed=0)
-        if draws.total and not quantity.diagnostic:
+        if draws.total and not kind.diagnostic:
             values, tally = draws.of(row)
             found[row] = {"estimate": own[0], **tally}
             if len(values) > 1 and not math.isnan(own[0]):
-                found[row] |= _bootstrap_interval(own[0], values[:, 0].copy(), quantity.ratio, bootstrap)
+                found[row] |= bootstrap_interval(own[0], values[:, 0].copy(), kind.ratio, bootstrap)
     return found
 
 
@@ -88,28 +98,10 @@ def _empty_rows(reference: Batch) -> list[Note]:
         (name, key.quantity) for (name, key), nan in zip(reference.rows, unknown, strict=True) if nan
     )
     return [
-        Note("", name, f"{quantity} has no finite value on {counted(count, 'row')}, left empty.")
-        for (name, quantity), count in empty.items()
+        Note("", name, f"{what} has no finite value on {counted(count, 'row')}, left empty.")
+        for (name, what), count in empty.items()
         if name not in failed
     ]
-
-
-def _bootstrap_interval(
-    estimate: float, draws: Floats, ratio: bool, bootstrap: Bootstrap
-) -> dict[str, float]:
-    z = critical_value(bootstrap.level)
-    with np.errstate(all="ignore"):
-        se = float(draws.std(ddof=1))
-        if bootstrap.interval == "percentile":
-            tail = (1 - bootstrap.level) / 2
-            lower, upper = np.quantile(draws, [tail, 1 - tail])
-        elif ratio:
-            # A ratio of 0 has no logarithm, and then the delta method stands in.
-            factor = np.exp(z * (np.log(draws).std(ddof=1) if draws.all() else np.divide(se, estimate)))
-            lower, upper = estimate / factor, estimate * factor
-        else:
-            lower, upper = estimate - z * se, estimate + z * se
-    return {"se": se, "lower": float(lower), "upper": float(upper)}
 
 
 def _simulation_rows(reference: Batch, draws: _Draws, analyses: list[str]) -> dict[Row, dict[str, float]]:
@@ -133,7 +125,7 @@ def _simulation_rows(reference: Batch, draws: _Draws, analyses: list[str]) -> di
             found[row] |= {"truth": truth[0], "truth_mcse": truth[1]}
         if len(values):
             with np.errstate(all="ignore"):
-                found[row] |= performance(values, found[row].get("truth"), QUANTITIES[row[1].quantity].null)
+                found[row] |= performance(values, found[row].get("truth"), quantity(row[1].quantity).null)
     return found
 
 
@@ -148,6 +140,14 @@ def _count_failures(
     reported = {failure.analysis for failure in reference.failures}
     for name in (name for name in analyses if name not in reported):
         reasons = Counter(f.reason for batch in batches for f in batch.failures if f.analysis == name)
+        if short := reasons.pop(SOME_RESAMPLES, 0):
+            summary.notes.append(
+                Note(
+                    reference.scenario,
+                    name,
+                    f"in {short:,} of {counted(total, 'replicate')}, {SOME_RESAMPLES}",
+                )
+            )
         if not reasons:
             continue
         common = " ".join(f"{count:,}: {reason}" for reason, count in reasons.most_common(_REASONS_SHOWN))

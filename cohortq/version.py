@@ -17,9 +17,13 @@ def source_hash(folder: Path) -> str:
 @cache
 def package_versions() -> dict[str, str]:
     """The libraries whose releases can change a random stream or the last bits of a result."""
-    from importlib.metadata import version
+    from importlib.metadata import entry_points, version
 
-    return {name: version(name) for name in ("numba", "numpy", "scipy")}
+    points = [
+        point for group in ("cohortq.methods", "cohortq.generators") for point in entry_points(group=group)
+    ]
+    extensions = sorted({point.dist.name for point in points if point.dist is not None})
+    return {name: version(name) for name in ("numba", "numpy", "scipy", *extensions)}
 
 
 @cache

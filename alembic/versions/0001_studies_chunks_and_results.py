@@ -60,6 +60,7 @@ def upgrade() -> None:
         sa.Column("priority", WHOLE, nullable=False),
         sa.Column("state", sa.Text(), nullable=False),
         sa.Column("error", sa.Text(), nullable=True),
+        sa.Column("chunk_size", WHOLE, nullable=False),
         sa.Column("chunks", WHOLE, nullable=False),
         sa.Column("chunks_done", WHOLE, nullable=False),
         sa.Column("replicates", WHOLE, nullable=False),
@@ -69,7 +70,9 @@ def upgrade() -> None:
         sa.CheckConstraint(
             "(state = 'failed') = (error IS NOT NULL)", name=op.f("ck_studies_failure_has_a_reason")
         ),
-        sa.CheckConstraint("state IN ('queued', 'running', 'done', 'failed')", name=op.f("ck_studies_state")),
+        sa.CheckConstraint(
+            "state IN ('queued', 'running', 'done', 'failed', 'cancelled')", name=op.f("ck_studies_state")
+        ),
         sa.CheckConstraint(
             "chunks_done BETWEEN 0 AND chunks", name=op.f("ck_studies_no_chunk_counted_twice")
         ),

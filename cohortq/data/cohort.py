@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
+import pandas as pd
 
 from cohortq.arrays import Flags, Floats, Ints
 from cohortq.errors import InputError, counted, shown
@@ -69,6 +70,18 @@ class Cohort:
             tree = self.layout.definitions.get(name)
             self._columns[name] = self._fetch(name) if tree is None else evaluate(tree, self)
         return self._columns[name]
+
+    def frame(self, columns: list[str], rows: Ints) -> pd.DataFrame:
+        """For a user to read: text as text, and whole numbers as integers."""
+        table = {}
+        for name in columns:
+            values = self[name][rows]
+            if self.scope.columns[name] is not None:
+                table[name] = pd.Series(values).map(dict(enumerate(self.scope.vocabulary.labels)))
+            else:
+                whole = ((values == np.rint(values)) & (np.abs(values) < 2**53) | np.isnan(values)).all()
+                table[name] = pd.Series(values).astype("Int64" if whole else float)
+        return pd.DataFrame(table)
 
     def count(self, rows: Ints) -> Floats:
         """How many people each row stands for."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from cohortq.arrays import Floats, Ints
 from cohortq.data.cohort import Cohort, Layout
-from cohortq.errors import InputError
+from cohortq.errors import InputError, counted
 
 TIME = "t"
 _MAX_ROWS = 50_000_000
@@ -80,3 +80,18 @@ def as_periods(cohort: Cohort, layout: Layout, endings: Collection[str]) -> Coho
         return values
 
     return Cohort(layout, periods.person, fetch, periods.describe)
+
+
+def part_periods(cohort: Cohort, event: Floats) -> list[str]:
+    """A warning if cutting these spells, at risk, with this outcome, would count time that nobody was watched in."""
+    if cohort.layout.time is not None:
+        return []
+    rows = cohort.at_risk
+    entry, exit = (np.round(times[rows], 9) % 1 != 0 for times in cohort.intervals)
+    first = np.diff(cohort.person[rows], prepend=-1) != 0
+    if not (count := np.count_nonzero((entry & first) | (exit & np.roll(first, -1) & (event[rows] != 1)))):
+        return []
+    return [
+        f"{counted(count, 'spell')} begin or are censored within a period, which counts as whole and so lowers the "
+        "risks. Unless periods are short beside follow-up, derive the times in a shorter unit."
+    ]

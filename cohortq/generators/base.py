@@ -1,15 +1,19 @@
 """What a generator must provide."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Mapping
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Callable, Collection, Mapping
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from cohortq.arrays import Floats
+from cohortq.data.cohort import Cohort
 from cohortq.language.scope import Scope
 from cohortq.results import Key
-from cohortq.spec.schema import Section, Simulation
+from cohortq.spec.schema import Data, Section, Simulation
+
+if TYPE_CHECKING:
+    from cohortq.methods.gformula.estimator import GFormulaEstimator
 
 
 class Truth(NamedTuple):
@@ -26,11 +30,20 @@ class Estimand(NamedTuple):
     method: str = ""  # where the same quantity means different things in different methods
 
 
+class Source(NamedTuple):
+    """The user's own cohort, for a generator that imitates it."""
+
+    cohort: Cohort
+    id: str | None
+    gformula: Callable[[str], "GFormulaEstimator"]  # an analysis of the spec, fitted to it
+
+
 class Generator(ABC):
     """One scenario of a data-generating process."""
 
     Parameters: ClassVar[type[Section]]
     keys: Collection[str] = ()  # those of the optional keys of [simulation] that it takes
+    needs_data = False
     shape: Mapping[str, str]  # the keys of [data] that describe what `generate` makes
 
     @classmethod
@@ -38,7 +51,11 @@ class Generator(ABC):
         return cls.Parameters
 
     @abstractmethod
-    def __init__(self, parameters: Any, simulation: Simulation) -> None: ...
+    def __init__(self, parameters: Any, simulation: Simulation, source: Source | None = None) -> None: ...
+
+    def describe(self, data: Data) -> Data:
+        """The spec's [data], as it applies to a generated data set."""
+        return data.model_copy(update=self.shape)
 
     def scope(self, columns: Collection[str]) -> Scope:
         """A new scope for these columns, which says which of them are text, and which are unmeasured."""

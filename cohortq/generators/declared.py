@@ -15,7 +15,7 @@ from cohortq.engine.program import Outcome, Program, gather
 from cohortq.engine.strategies import NATURAL, Limit, Rules, Setting, Strategies, compile_strategies
 from cohortq.engine.world import Observed, World
 from cohortq.errors import InputError, located
-from cohortq.generators.base import Estimand, Generator, Truth
+from cohortq.generators.base import Estimand, Generator, Source, Truth
 from cohortq.generators.equations import NEEDS, Declaration, Ending, Equation, expression
 from cohortq.generators.process import Period, Piece, Process, refuse_invalid, watch
 from cohortq.kernels.machine import Op
@@ -56,16 +56,31 @@ class Size(Section):
     n: int = Field(default=1000, ge=2, le=50_000_000)
 
 
-def stated_truths(stated: Sequence[Stated], parameters: Mapping[str, float]) -> dict[Key, Truth]:
-    scope = Scope(dict.fromkeys(parameters), no_order="cannot be part of a truth.")
+def free_parameters(simulation: Simulation, base: type[Section]) -> type[Section]:
+    """`n`, and whatever numbers [simulation.parameters] names."""
+    own: dict[str, Any] = {
+        f"p{k}": (float | bool, Field(alias=name))
+        for k, name in enumerate(simulation.parameters)
+        if name != "n"
+    }
+    return create_model("Parameters", __base__=base, **own)
+
+
+def constant(setting: float | str, parameters: Mapping[str, float]) -> float:
+    """The value of an expression of parameters."""
+    scope = Scope(dict.fromkeys(parameters), no_order="has no meaning here.")
     values = Cohort(
         Layout(scope, {}, {}), np.zeros(1, np.int64), lambda name: np.full(1, float(parameters[name])), str
     )
+    if not np.isfinite(value := float(evaluate(expression(setting, scope), values)[0])):
+        raise InputError(f'"{setting}" has no finite value. Correct it.')
+    return value
+
+
+def stated_truths(stated: Sequence[Stated], parameters: Mapping[str, float]) -> dict[Key, Truth]:
     with located("simulation.truths"):
         return {
-            Key(**truth.model_dump(exclude={"value"})): Truth(
-                float(evaluate(expression(truth.value, scope), values)[0])
-            )
+            Key(**truth.model_dump(exclude={"value"})): Truth(constant(truth.value, parameters))
             for truth in stated
         }
 
@@ -197,18 +212,12 @@ class DeclaredGenerator(Generator):
 
     @classmethod
     def parameters(cls, simulation: Simulation) -> type[Section]:
-        """`n`, and whatever numbers [simulation.parameters] names."""
-        own: dict[str, Any] = {
-            f"p{k}": (float | bool, Field(alias=name))
-            for k, name in enumerate(simulation.parameters)
-            if name != "n"
-        }
-        return create_model("Parameters", __base__=Size, **own)
+        return free_parameters(simulation, Size)
 
     def declaration(self, simulation: Simulation) -> Mapping[str, Any]:
         return simulation.optional()
 
-    def __init__(self, parameters: Size, simulation: Simulation) -> None:
+    def __init__(self, parameters: Size, simulation: Simulation, source: Source | None = None) -> None:
         given, values = (
             validated(Declared, self.declaration(simulation), "simulation"),
             {

@@ -13,7 +13,7 @@ import numpy as np
 from pydantic import Field
 
 from cohortq.arrays import Floats
-from cohortq.generators.base import Estimand, Truth
+from cohortq.generators.base import Estimand, Source, Truth
 from cohortq.generators.declared import BuiltIn, Size
 from cohortq.results import Key
 from cohortq.spec.schema import Simulation
@@ -49,7 +49,9 @@ class Disaster(BuiltIn):
     Parameters = DisasterParameters
     keys = ()
 
-    def __init__(self, parameters: DisasterParameters, simulation: Simulation) -> None:
+    def __init__(
+        self, parameters: DisasterParameters, simulation: Simulation, source: Source | None = None
+    ) -> None:
         super().__init__(parameters, simulation)
         self.shape, self._effect = {"id": "id", "exit": "months"}, parameters.damage_depression
 

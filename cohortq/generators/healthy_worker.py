@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from cohortq.arrays import Floats
-from cohortq.generators.base import Estimand, Truth
+from cohortq.generators.base import Estimand, Source, Truth
 from cohortq.generators.declared import BuiltIn, Size
 from cohortq.results import Key
 from cohortq.spec.schema import Simulation
@@ -54,7 +54,9 @@ class HealthyWorkerParameters(Size):
 class HealthyWorker(BuiltIn):
     Parameters = HealthyWorkerParameters
 
-    def __init__(self, parameters: HealthyWorkerParameters, simulation: Simulation) -> None:
+    def __init__(
+        self, parameters: HealthyWorkerParameters, simulation: Simulation, source: Source | None = None
+    ) -> None:
         super().__init__(parameters, simulation)
         self._psi = parameters.psi
 

@@ -13,7 +13,7 @@ from pydantic import Field
 
 from cohortq.arrays import Floats
 from cohortq.engine.survival import contrasts
-from cohortq.generators.base import Estimand, Truth
+from cohortq.generators.base import Estimand, Source, Truth
 from cohortq.generators.declared import BuiltIn, Size
 from cohortq.results import Key
 from cohortq.spec.schema import Simulation
@@ -60,7 +60,9 @@ class LeftFiltering(BuiltIn):
     Parameters = LeftFilteringParameters
     keys = ()
 
-    def __init__(self, parameters: LeftFilteringParameters, simulation: Simulation) -> None:
+    def __init__(
+        self, parameters: LeftFilteringParameters, simulation: Simulation, source: Source | None = None
+    ) -> None:
         self._parameters = parameters
         super().__init__(parameters, simulation)
 

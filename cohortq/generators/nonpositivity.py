@@ -13,7 +13,7 @@ from pydantic import Field
 
 from cohortq.arrays import Floats, Ints
 from cohortq.errors import EstimationError
-from cohortq.generators.base import Estimand, Generator, Truth
+from cohortq.generators.base import Estimand, Generator, Source, Truth
 from cohortq.models.hazards import CoxModel, build_risk_sets
 from cohortq.results import Key
 from cohortq.spec.schema import Section, Simulation
@@ -36,7 +36,12 @@ class Nonpositivity(Generator):
     Parameters = NonpositivityParameters
     shape = {"id": "id", "exit": "time"}
 
-    def __init__(self, parameters: NonpositivityParameters, simulation: Simulation | None = None) -> None:
+    def __init__(
+        self,
+        parameters: NonpositivityParameters,
+        simulation: Simulation | None = None,
+        source: Source | None = None,
+    ) -> None:
         self._parameters = parameters
         self._alpha, beta, gamma, self._delta = (
             math.log(ratio)

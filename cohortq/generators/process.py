@@ -141,7 +141,7 @@ class Process(ABC):
         causes = tuple(name for name in self.outcomes if name in estimand.causes)
         if not causes or len(causes) < len(estimand.causes) or estimand.reference is None:
             return {}
-        strategies = {**self._borrowed(json.loads(estimand.strategies)), **self.strategies}
+        strategies = {**self.strategies, **self._borrowed(json.loads(estimand.strategies))}
         program = self._compile_truth(strategies, causes)
         parts = [
             _added(piece.outcome.tallies for piece in self._pieces(program, -(-n // _PARTS), random))
@@ -159,7 +159,7 @@ class Process(ABC):
         }
 
     def _borrowed(self, strategies: Strategies) -> dict[str, Rules]:
-        """Those of an analysis's strategies that need only the process's own variables. The rest get no truth."""
+        """Those of an analysis's strategies that need only the process's own variables. The rest go by their names."""
         found: dict[str, Rules] = {}
         for name, rules in strategies.items():
             with suppress(InputError):

@@ -70,6 +70,7 @@ class Method(ABC):
     Options: ClassVar[type[MethodOptions]]
     estimand = Estimand()
     level = 0.95  # of its own intervals; the plan sets it
+    resampled = False  # and this: whether the study has a bootstrap
 
     def __init__(self, options: Any, cohort: Cohort, terms: Mapping[str, str]) -> None:
         self._cohort = cohort

@@ -96,7 +96,7 @@ class Sampler:
         ]
         sample = self.sample(cohort)
         for k, entry in enumerate(self.entries):
-            entry.fix(cohort, sample.followed[sample.fitted(k)])
+            entry.fix(cohort, sample.followed[sample.fitted(k)], survival=bool(events))
 
     @property
     def trees(self) -> list[Expression]:

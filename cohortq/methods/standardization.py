@@ -14,7 +14,14 @@ import numpy as np
 
 from cohortq.arrays import Flags, Floats, Ints
 from cohortq.data.cohort import Cohort
-from cohortq.data.periods import TIME, cut, period_layout, require_whole_histories, whole_periods
+from cohortq.data.periods import (
+    TIME,
+    cut,
+    part_periods,
+    period_layout,
+    require_whole_histories,
+    whole_periods,
+)
 from cohortq.engine.strategies import NATURAL, Limit, Strategies, compile_strategies
 from cohortq.engine.survival import share
 from cohortq.errors import EstimationError, InputError, located, shown
@@ -141,7 +148,7 @@ class StandardizationEstimator(Estimator):
         self._people, self._start, end = cohort.person[entry_rows], entry.min(), time.max() + 1
         self._period, self._periods = (time - self._start).astype(np.int64), int(end - self._start)
         future = Future(cohort, method.future, entry_rows, entry, end)
-        self._futures, self._notes = {}, []
+        self._futures, self._notes = {}, part_periods(cohort, cohort[options.event])
         for name, rules in method.strategies.items():
             with located(f"strategies.{name}" if rules else "model"):
                 under = future.under(rules)

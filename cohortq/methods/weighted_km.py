@@ -90,7 +90,10 @@ class WeightedKaplanMeier(Method):
     def _groups(self, cohort: Cohort) -> dict[str, list[Call]]:
         by, rows = self.options.by, self.sampler.sample(cohort).rows
         with located("by"):
-            examples = [rows[own[0]] for own in members(stratify(cohort, by, rows))]
+            group = stratify(cohort, by, rows)
+            moved = (np.diff(cohort.person[rows], prepend=-1) == 0) & (np.diff(group, prepend=0) != 0)
+            cohort.refuse(rows[moved], "a person's group changes", "Derive first(x), or use `strategies`.")
+            examples = [rows[own[0]] for own in members(group)]
             if len(examples) > 100:
                 raise InputError(f"this makes {len(examples):,} groups. Derive a column with fewer levels.")
         curves = {
@@ -113,9 +116,13 @@ class WeightedKaplanMeier(Method):
                 yield f"the numerator of {entry.place} differs among a strategy's followers, which biases its curve. Remove it."
 
     def prepare(self, cohort: Cohort) -> "KaplanMeierEstimator":
-        """A simulation's data set is never resampled, so people who are alike need be analysed only once."""
+        """In a simulation's data set that is not resampled, people who are alike need be analysed only once."""
         filters = {} if self.observed is None else {_OBSERVED: self.observed}
-        if cohort is not self._cohort and (small := collapsed(cohort, self.sampler.trees, filters)):
+        if (
+            cohort is not self._cohort
+            and not self.resampled
+            and (small := collapsed(cohort, self.sampler.trees, filters))
+        ):
             return KaplanMeierEstimator(self, small, Name(_OBSERVED) if filters else None)
         return KaplanMeierEstimator(self, cohort, self.observed)
 

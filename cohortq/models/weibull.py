@@ -53,7 +53,8 @@ class WeibullModel:
         exponential[p::2], exponential[p + 1 :: 2] = np.log((events + 1e-9) / np.maximum(time, 1e-9)), 1.0
         start = near.theta if near is not None and near.maximum.ordinary else exponential
         theta = start.copy()
+        # With strata, the last steps of Fisher scoring gain less than Newton's, so it must go on longer.
         maximum = maximise(
-            problem, start, theta, self._spread, 1e-4 * float(weight.sum() / np.count_nonzero(weight))
+            problem, start, theta, self._spread, 1e-8 * float(weight.sum() / np.count_nonzero(weight))
         )
         return WeibullFit(theta, maximum, problem)

@@ -82,7 +82,7 @@ class WeightEntry:
         factors = [factor.tree for formula in self.formulas.values() for factor in formula.factors]
         return [*map(Name, (self.column, *self.options.by)), *factors]
 
-    def fix(self, cohort: Cohort, rows: Ints) -> None:
+    def fix(self, cohort: Cohort, rows: Ints, *, survival: bool) -> None:
         if not len(rows):
             raise InputError(f"{self.place}: no rows are left to fit it on. Widen its `where`.")
         for key, formula in self.formulas.items():
@@ -91,7 +91,7 @@ class WeightEntry:
         if not self.censoring:
             with located(self.place):
                 self.family = self._family(np.unique(self.values(cohort, rows)), cohort.scope)
-        self.notes += self._doubts(cohort, rows)
+        self.notes += self._doubts(cohort, rows) if survival else []
 
     def _doubts(self, cohort: Cohort, rows: Ints) -> Iterator[str]:
         """Weights that do what was asked, on data of a shape for which that is seldom what was meant."""

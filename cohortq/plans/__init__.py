@@ -9,6 +9,6 @@ from cohortq.spec.schema import Spec
 
 def compile_plan(spec: Spec, table: Table | None) -> Plan:
     if spec.simulation is not None:
-        return SimulationPlan(spec, spec.simulation)
+        return SimulationPlan(spec, spec.simulation, table)
     assert table is not None
     return CohortPlan(spec, table)

@@ -1,7 +1,7 @@
 """What a study's plan offers, whatever its source of data."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import cache
 from typing import Any
@@ -10,10 +10,12 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from cohortq.batch import Batch
+from cohortq.collector import Collector, Trace
 from cohortq.data.cohort import Cohort
-from cohortq.errors import EstimationError, InputError, suggest
+from cohortq.errors import EstimationError, InputError, located, suggest
 from cohortq.methods import METHODS
 from cohortq.methods.base import Method
+from cohortq.plugins import find_method
 from cohortq.spec.schema import Spec, validated
 from cohortq.streams import Stream
 
@@ -27,6 +29,10 @@ def one_thread() -> Any:
     return _threads().limit(limits=1)
 
 
+class Interrupted(Exception):
+    """The chunk is no longer wanted."""
+
+
 class Plan(ABC):
     scenarios: list[str]
     replicates: int
@@ -34,16 +40,30 @@ class Plan(ABC):
     def __init__(self, spec: Spec) -> None:
         self.spec = spec
 
-    def run(self, scenario: str, first: int, count: int) -> Batch:
-        """Replicates are numbered from 1. Number 0, alone, is the full-data estimate or the truth."""
+    def run(
+        self, scenario: str, first: int, count: int, *, stop: Callable[[], bool] = bool, trace: Trace = None
+    ) -> Batch:
+        """Replicates are numbered from 1. Number 0, alone, is the full-data estimate or the truth.
+
+        Raises Interrupted if `stop` is true between two replicates.
+        """
+
         with one_thread(), np.errstate(over="ignore"):  # the collector leaves an infinite value empty
-            return self._reference(scenario) if first == 0 else self._replicates(scenario, first, count)
+            if first == 0:
+                return self._reference(scenario)
+            level = None if self.spec.simulation is None else self.spec.bootstrap.level
+            collector = Collector(scenario, first, count, level, trace)
+            for replicate in range(first, first + count):
+                if stop():
+                    raise Interrupted
+                self._replicate(scenario, replicate, collector)
+            return collector.batch()
 
     @abstractmethod
     def _reference(self, scenario: str) -> Batch: ...
 
     @abstractmethod
-    def _replicates(self, scenario: str, first: int, count: int) -> Batch: ...
+    def _replicate(self, scenario: str, replicate: int, collector: Collector) -> None: ...
 
     @abstractmethod
     def check(self) -> float:
@@ -56,17 +76,21 @@ class Plan(ABC):
     def _stream(self, scenario: str, replicate: int, name: str) -> Stream:
         return Stream(self.spec.seed, scenario, replicate, name)
 
-    def _compile(self, cohort: Cohort) -> dict[str, Method]:
+    def _compile(self, cohort: Cohort, names: Iterable[str] | None = None) -> dict[str, Method]:
         methods = {}
-        for name, given in self.spec.analyses.items():
-            kind = given.get("method")
-            if not isinstance(kind, str) or kind not in METHODS:
-                found = "this key is missing." if kind is None else f"there is no method '{kind}'."
-                raise InputError(f"analyses.{name}.method: {found} {suggest(str(kind or ''), METHODS)}")
-            options = validated(METHODS[kind].Options, given, f"analyses.{name}")
+        for name in names or self.spec.analyses:
+            given = self.spec.analyses[name]
+            with located(f"analyses.{name}.method"):
+                if "method" not in given:
+                    raise InputError(f"this key is missing. {suggest('', METHODS)}")
+                kind = find_method(str(given["method"]))
+            options = validated(kind.Options, given, f"analyses.{name}")
             with in_analysis(name):
-                methods[name] = METHODS[kind](options, cohort, {**self.spec.terms, **options.terms})
-            methods[name].level = self.spec.bootstrap.level
+                methods[name] = kind(options, cohort, {**self.spec.terms, **options.terms})
+            methods[name].level, methods[name].resampled = (
+                self.spec.bootstrap.level,
+                self.spec.bootstrap.replicates > 0,
+            )
         return methods
 
     def _describe_analyses(self) -> str:

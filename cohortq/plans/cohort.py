@@ -4,6 +4,7 @@ from functools import partial
 
 import numpy as np
 
+from cohortq.arrays import Floats
 from cohortq.batch import Batch
 from cohortq.collector import Collector
 from cohortq.data.build import build_cohort
@@ -57,11 +58,11 @@ class CohortPlan(Plan):
         batch.coefficients = [(name, row) for name, found in explained.items() for row in found.coefficients]
         return batch
 
-    def _replicates(self, scenario: str, first: int, count: int) -> Batch:
-        collector = Collector("", first, count, None)
-        for replicate in range(first, first + count):
-            counts = self.resampler.counts(self._stream("", replicate, "data").generator())
-            for name, method in self.methods.items():
-                stream = self._stream("", replicate, f"analysis {name}")
-                collector.attempt(replicate, name, partial(method.reference.resample, counts, stream))
-        return collector.batch()
+    def counts(self, replicate: int) -> Floats:
+        return self.resampler.counts(self._stream("", replicate, "data").generator())
+
+    def _replicate(self, scenario: str, replicate: int, collector: Collector) -> None:
+        counts = self.counts(replicate)
+        for name, method in self.methods.items():
+            stream = self._stream("", replicate, f"analysis {name}")
+            collector.attempt(replicate, name, partial(method.reference.resample, counts, stream))

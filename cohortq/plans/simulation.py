@@ -9,14 +9,17 @@ import pandas as pd
 from cohortq.arrays import Floats
 from cohortq.batch import Batch
 from cohortq.collector import Collector
-from cohortq.data.build import build_layout
-from cohortq.data.cohort import Cohort
-from cohortq.errors import EstimationError, InputError, counted, suggest
-from cohortq.generators import GENERATORS
-from cohortq.generators.base import Generator
+from cohortq.data.build import build_cohort, build_layout
+from cohortq.data.cohort import Cohort, Layout
+from cohortq.data.table import Table
+from cohortq.errors import EstimationError, InputError, counted, located, suggest
+from cohortq.generators.base import Estimand, Generator, Source
 from cohortq.methods.base import Estimates, Method
-from cohortq.plans.base import OVERHEAD, WORK_A_SECOND, Plan, in_analysis
-from cohortq.results import Failure
+from cohortq.methods.gformula.estimator import GFormulaEstimator
+from cohortq.plans.base import OVERHEAD, WORK_A_SECOND, Plan, in_analysis, one_thread
+from cohortq.plugins import find_generator
+from cohortq.resampling import Resampler, bootstrapped
+from cohortq.results import SOME_RESAMPLES, Failure
 from cohortq.spec.scenarios import scenarios
 from cohortq.spec.schema import Simulation, Spec, validated
 from cohortq.streams import Stream
@@ -28,7 +31,7 @@ class Scenario:
     def __init__(self, spec: Spec, generator: Generator, pilot: Stream) -> None:
         self.generator = generator
         columns = generator.generate(pilot.generator())
-        self._layout = build_layout(spec.data.model_copy(update=generator.shape), generator.scope(columns))
+        self._layout = build_layout(generator.describe(spec.data), generator.scope(columns))
         self.pilot = self._cohort(columns)
 
     def generate(self, stream: Stream) -> Cohort:
@@ -42,14 +45,20 @@ class Scenario:
 class SimulationPlan(Plan):
     """Levels and knots are fixed on a pilot data set of each scenario, so that all replicates fit one model."""
 
-    def __init__(self, spec: Spec, simulation: Simulation) -> None:
+    def __init__(self, spec: Spec, simulation: Simulation, table: Table | None) -> None:
         super().__init__(spec)
         self._simulation, self.replicates = simulation, simulation.replicates
-        if (kind := GENERATORS.get(simulation.generator)) is None:
-            nearest = suggest(simulation.generator, GENERATORS)
-            raise InputError(
-                f"simulation.generator: there is no generator '{simulation.generator}'. {nearest}"
-            )
+        with located("simulation.generator"):
+            kind = find_generator(simulation.generator)
+        source = None
+        if kind.needs_data != (table is not None):
+            wanted = "needs a cohort. Give one" if kind.needs_data else "makes its own data. Give it none"
+            raise InputError(f"data.path: the generator '{simulation.generator}' {wanted}.")
+        if table is not None:
+            cohort = build_cohort(table, spec.data)
+            source = Source(cohort, spec.data.id, cache(partial(self._gformula, cohort)))
+        elif taken := [key for key in ("id", "time", "entry", "exit") if getattr(spec.data, key)]:
+            raise InputError(f"with [simulation], the generator supplies the data. Remove data.{taken[0]}.")
         if extra := [key for key in simulation.optional() if key not in kind.keys]:
             raise InputError(
                 f"simulation.{extra[0]}: the generator '{simulation.generator}' does not take this. Remove it."
@@ -60,10 +69,20 @@ class SimulationPlan(Plan):
         for name, own in scenarios(simulation).items():
             place = f"simulation.scenarios.{name}" if name in simulation.scenarios else "simulation.grid"
             self._generators[name] = kind(
-                validated(parameters, {**simulation.parameters, **own}, place), simulation
+                validated(parameters, {**simulation.parameters, **own}, place), simulation, source
             )
         self.scenarios = list(self._generators)
         self._current: tuple[str, Scenario, dict[str, Method]] | None = None
+
+    def _gformula(self, cohort: Cohort, name: str) -> GFormulaEstimator:
+        known = [other for other, given in self.spec.analyses.items() if given.get("method") == "gformula"]
+        if name not in known:
+            raise InputError(f"there is no g-formula analysis '{name}'. {suggest(name, known)}")
+        method = self._compile(cohort, [name])[name]
+        with in_analysis(name), one_thread():
+            assert isinstance(method.reference, GFormulaEstimator)
+            _ = method.reference.full
+        return method.reference
 
     def scenario(self, name: str) -> tuple[Scenario, dict[str, Method]]:
         """Only the scenario in hand is kept: chunks come in order, and a grid's pilots could fill the memory."""
@@ -81,7 +100,9 @@ class SimulationPlan(Plan):
                 with in_analysis(analysis), suppress(EstimationError):  # that may be the pilot's bad luck
                     work += OVERHEAD + method.reference.work
             most = max(most, work, OVERHEAD)
-        return most / WORK_A_SECOND
+        with located("bootstrap.strata"):
+            Resampler(self.scenario(self.scenarios[-1])[0].pilot, self.spec.bootstrap.strata)
+        return most * (1 + self.spec.bootstrap.replicates) / WORK_A_SECOND
 
     def describe(self) -> list[str]:
         size = f"{counted(len(self.scenarios), 'scenario')} of {counted(self.replicates, 'replicate')}"
@@ -91,14 +112,19 @@ class SimulationPlan(Plan):
         """The data set that a replicate analyses, without the unmeasured variables."""
         generator = self._generators[scenario]
         columns = generator.generate(self._stream(scenario, replicate, "data").generator())
-        scope, table = generator.scope(columns), {}
-        for name, values in columns.items():
-            if scope.columns[name] is not None:
-                table[name] = pd.Series(values).map(dict(enumerate(scope.vocabulary.labels)))
-            else:
-                whole = ((values % 1 == 0) & (np.abs(values) < 2**53) | np.isnan(values)).all()
-                table[name] = pd.Series(values).astype("Int64" if whole else float)
-        return pd.DataFrame({name: column for name, column in table.items() if name not in scope.unusable})
+        cohort = Cohort(
+            Layout(generator.scope(columns), {}, {}),
+            columns["id"].astype(np.int64) - 1,
+            columns.__getitem__,
+            str,
+        )
+        return cohort.frame(list(columns), np.arange(cohort.size))
+
+    def _estimand(self, name: str, method: Method) -> Estimand:
+        """The generator's risks are those of everybody, so they are no truth for an analysis of some."""
+        if self.spec.analyses[name].get("where") or (self.spec.data.where and self.spec.data.id is None):
+            return method.estimand._replace(causes=())
+        return method.estimand
 
     def _reference(self, scenario: str) -> Batch:
         source, methods = self.scenario(scenario)
@@ -113,7 +139,7 @@ class SimulationPlan(Plan):
             truths = {
                 (name, key): truth
                 for name, method in methods.items()
-                for key, truth in find(method.estimand).items()
+                for key, truth in find(self._estimand(name, method)).items()
             }
             batch.rows = list(truths)
             batch.values = np.array([[*truth, np.nan, np.nan] for truth in truths.values()]).reshape(
@@ -127,16 +153,23 @@ class SimulationPlan(Plan):
                 batch.notes += [(name, f"in a pilot data set, {note}") for note in notes]
         return batch
 
-    def _replicates(self, scenario: str, first: int, count: int) -> Batch:
+    def _replicate(self, scenario: str, replicate: int, collector: Collector) -> None:
         source, methods = self.scenario(scenario)
-        collector = Collector(scenario, first, count, self.spec.bootstrap.level)
-        for replicate in range(first, first + count):
-            cohort = source.generate(self._stream(scenario, replicate, "data"))
-            for name, method in methods.items():
-                stream = self._stream(scenario, replicate, f"analysis {name}")
-                collector.attempt(replicate, name, partial(_analyse, method, cohort, stream))
-        return collector.batch()
+        cohort, bootstrap = source.generate(self._stream(scenario, replicate, "data")), self.spec.bootstrap
 
+        def analyse(name: str) -> Estimates:
+            estimator, stream = (
+                methods[name].prepare(cohort),
+                self._stream(scenario, replicate, f"analysis {name}"),
+            )
+            found = estimator.estimate(stream)
+            if bootstrap.replicates:
+                found, complete = bootstrapped(
+                    found, estimator, Resampler(cohort, bootstrap.strata), bootstrap, stream
+                )
+                if not complete:
+                    collector.fail(replicate, name, SOME_RESAMPLES)
+            return found
 
-def _analyse(method: Method, cohort: Cohort, stream: Stream) -> Estimates:
-    return method.prepare(cohort).estimate(stream)
+        for name in methods:
+            collector.attempt(replicate, name, partial(analyse, name))

@@ -4,7 +4,7 @@ from itertools import product
 from typing import Any
 
 from cohortq.errors import InputError
-from cohortq.spec.schema import Simulation
+from cohortq.spec.schema import Simulation, Spec
 
 
 def scenarios(simulation: Simulation) -> dict[str, dict[str, Any]]:
@@ -17,3 +17,8 @@ def scenarios(simulation: Simulation) -> dict[str, dict[str, Any]]:
             raise InputError(f"simulation.grid: the scenario '{name}' comes twice. Remove one.")
         found[name] = cell
     return found or {"base": {}}
+
+
+def scenario_names(spec: Spec) -> list[str]:
+    """A cohort's study has one scenario, with no name."""
+    return list(scenarios(spec.simulation)) if spec.simulation else [""]

@@ -93,6 +93,8 @@ class Simulation(Section):
     outcomes: Any = None
     strategies: Any = None
     truths: Any = None
+    analysis: Any = None
+    coefficients: Any = None
 
     def optional(self) -> dict[str, Any]:
         """Those of the keys for some generators only that are given."""
@@ -117,6 +119,18 @@ class Bootstrap(Section):
         return self
 
 
+class Stop(Section):
+    """The Monte Carlo error to reach, on the rows that have these keys."""
+
+    mcse: float = Field(gt=0)
+    quantity: str
+    analysis: str | None = None
+    strategy: str | None = None
+    outcome: str | None = None
+    term: str | None = None
+    time: float | None = None
+
+
 class Spec(Section):
     name: Annotated[Label, AfterValidator(_study_name)] = "study"
     description: str = ""
@@ -124,22 +138,28 @@ class Spec(Section):
     data: Data = Data()
     simulation: Simulation | None = None
     bootstrap: Bootstrap = Bootstrap()
+    stop: Stop | None = None
     terms: dict[str, str] = {}
     analyses: dict[Label, dict[str, Any]] = Field(min_length=1)
 
+    @property
+    def replicates(self) -> int:
+        """For each scenario. With [stop], the most."""
+        return self.bootstrap.replicates if self.simulation is None else self.simulation.replicates
+
     @model_validator(mode="after")
-    def _one_source(self) -> Self:
-        if self.simulation is None:
-            return self
-        if taken := [key for key in ("path", "id", "time", "entry", "exit") if getattr(self.data, key)]:
-            raise ValueError(f"with [simulation], the generator supplies the data. Remove data.{taken[0]}.")
-        if self.bootstrap.replicates:
-            raise ValueError("a simulation cannot be bootstrapped. Remove bootstrap.replicates.")
+    def _something_to_stop(self) -> Self:
+        if self.stop is not None and not self.replicates:
+            raise ValueError("[stop] needs `replicates`, the most that may be run.")
+        if self.stop is not None and self.stop.analysis not in (None, *self.analyses):
+            raise ValueError(
+                f"stop.analysis: there is no such analysis. {suggest(str(self.stop.analysis), self.analyses)}"
+            )
         return self
 
 
 _TABLES: dict[str, type[Section]] = {"data": Data, "bootstrap": Bootstrap, "simulation": Simulation}
-AnySection = TypeVar("AnySection", bound=Section)
+AnySection = TypeVar("AnySection", bound=BaseModel)
 
 
 def validated(section: type[AnySection], given: Any, place: str = "") -> AnySection:

@@ -2,9 +2,10 @@
 
 import os
 import sqlite3
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
-from typing import Any
+from typing import Any, TypeVar
 
 from sqlalchemy import URL, ColumnElement, Connection, Double, create_engine, event, literal_column, make_url
 from sqlalchemy.exc import ArgumentError, DatabaseError, DBAPIError, InterfaceError, OperationalError
@@ -15,6 +16,8 @@ _CLOCKS = {
     "sqlite": "((julianday('now') - 2440587.5) * 86400.0)",
     "postgresql": "CAST(EXTRACT(EPOCH FROM clock_timestamp()) AS double precision)",
 }
+T = TypeVar("T")
+_OUTAGE_SECONDS = 600
 _NOT_ALLOWED = "42501"  # PostgreSQL's code for a missing privilege
 
 
@@ -52,9 +55,22 @@ class Database:
         )
         if self.sqlite:
             event.listen(self.engine, "connect", _configure_sqlite)
+        else:
+            event.listen(self.engine, "connect", _configure_postgresql)
 
     def close(self) -> None:
         self.engine.dispose(close=self._process == os.getpid())
+
+    def patiently(self, action: Callable[[], T]) -> T:
+        """Wait out a server's restart. SQLite has no server, and its errors, such as a full disk, do not pass."""
+        deadline = time.monotonic() + _OUTAGE_SECONDS
+        while True:
+            try:
+                return action()
+            except ServiceError:
+                if self.sqlite or time.monotonic() > deadline:
+                    raise
+                time.sleep(0.5)
 
     def read(self) -> AbstractContextManager[Connection]:
         return self._transaction("BEGIN")
@@ -75,7 +91,11 @@ class Database:
                 yield connection
         except DBAPIError as error:
             outside = isinstance(error, OperationalError | InterfaceError) or type(error) is DatabaseError
-            if not outside and getattr(error.orig, "sqlstate", None) != _NOT_ALLOWED:
+            if (
+                not outside
+                and not error.connection_invalidated
+                and getattr(error.orig, "sqlstate", None) != _NOT_ALLOWED
+            ):
                 raise
             reason = str(error.orig).strip().partition("\n")[0]
             mend = "the file, its folder and the space on its disk" if self.sqlite else "that it is running"
@@ -94,3 +114,9 @@ def _configure_sqlite(connection: sqlite3.Connection, _: Any) -> None:
         except sqlite3.OperationalError:  # another process has the file open; only staying in WAL is a risk
             if wanted != "wal":
                 raise
+
+
+def _configure_postgresql(connection: Any, _: Any) -> None:
+    """A process that freezes inside a transaction must not hold its locks for ever."""
+    connection.execute("SET idle_in_transaction_session_timeout = '20s'")
+    connection.commit()

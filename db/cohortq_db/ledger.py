@@ -20,6 +20,7 @@ from sqlalchemy import ColumnElement, Connection, insert, select, update
 
 from cohortq.version import code_version
 from cohortq_db.database import Database
+from cohortq_db.management import add_replicates
 from cohortq_db.models import ACTIVE, OPEN, Chunk, ChunkFailure, ChunkOutput, Study
 from cohortq_db.results import insert_summary
 
@@ -27,7 +28,7 @@ if TYPE_CHECKING:
     from cohortq.batch import Batch
     from cohortq.summary import Summary
 
-MAX_ATTEMPTS = 3
+MAX_ATTEMPTS = 5
 _UNLEASED = {"token": None, "lease_until": None}
 
 
@@ -88,8 +89,10 @@ class Ledger:
             return claim
 
     def renew(self, claim: Claim) -> bool:
+        """False once the claim has lapsed, or its study has been stopped."""
         with self.database.write() as connection:
-            return _fenced(connection, claim, lease_until=self.database.now + self.lease_seconds)
+            wanted = connection.scalar(select(Study.state).where(Study.id == claim.study)) in ACTIVE
+            return wanted and _fenced(connection, claim, lease_until=self.database.now + self.lease_seconds)
 
     def release(self, claim: Claim) -> None:
         """Hand a chunk back unharmed, as on Ctrl-C. The attempt is not counted."""
@@ -124,7 +127,12 @@ class Ledger:
         return self._finish(claim, seconds, store)
 
     def conclude(self, claim: Claim, summary: "Summary", seconds: float) -> bool:
-        """Store the summary and end the study. False, with nothing stored, if the claim has lapsed."""
+        """Store the summary and end the study, or begin its next round. False if the claim has lapsed."""
+        if summary.further:
+            with self.database.write() as connection:
+                if held := _fenced(connection, claim, seconds=seconds):
+                    add_replicates(connection, claim.study, summary.further)
+                return held
 
         def store(connection: Connection) -> dict[str, Any]:
             insert_summary(connection, claim.study, summary)
@@ -158,7 +166,7 @@ class Ledger:
             what = describe_chunk(claim.kind, claim.scenario, claim.start, claim.size)
             error = (
                 f"chunk {claim.chunk} ({what}) failed {claim.attempt} times: {reason} "
-                "Finished chunks are kept: run or submit the study again to resume it."
+                "Finished chunks are kept, and `cohortq resume` goes on from them."
             )
             stop = update(Study).where(Study.id == claim.study, Study.state.in_(ACTIVE))
             connection.execute(stop.values(state="failed", error=error, finished_at=self.database.now))

@@ -59,7 +59,7 @@ class DatasetPart(Base):
 class Study(Base):
     __tablename__ = "studies"
     __table_args__ = (
-        CheckConstraint("state IN ('queued', 'running', 'done', 'failed')", "state"),
+        CheckConstraint("state IN ('queued', 'running', 'done', 'failed', 'cancelled')", "state"),
         CheckConstraint("(state = 'failed') = (error IS NOT NULL)", "failure_has_a_reason"),
         CheckConstraint("chunks_done BETWEEN 0 AND chunks", "no_chunk_counted_twice"),
         CheckConstraint("replicates_done BETWEEN 0 AND replicates", "no_replicate_counted_twice"),
@@ -77,6 +77,7 @@ class Study(Base):
     priority: Mapped[int]
     state: Mapped[str] = mapped_column(index=True)
     error: Mapped[str | None]
+    chunk_size: Mapped[int]  # for any replicates that are added
     chunks: Mapped[int]  # the summary's included
     chunks_done: Mapped[int]
     replicates: Mapped[int]  # over all scenarios

@@ -1,6 +1,6 @@
 """Storing and reading what a study found."""
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator
 from typing import TYPE_CHECKING, Any
 
 from sqlalchemy import Connection, insert, select
@@ -31,32 +31,22 @@ def insert_summary(connection: Connection, study: int, summary: "Summary") -> No
             )
 
 
-def _rows(
-    database: Database, table: Any, columns: tuple[str, ...], study: int, wanted: Mapping[str, Any]
-) -> list[dict[str, Any]]:
+def _rows(database: Database, table: Any, columns: tuple[str, ...], study: int) -> list[dict[str, Any]]:
     query = select(*(getattr(table, name) for name in columns)).filter_by(study_id=study)
-    query = query.where(*(getattr(table, key).in_(values) for key, values in wanted.items()))
     with database.read() as connection:
         return [dict(row) for row in connection.execute(query.order_by(table.position)).mappings()]
 
 
-def result_rows(
-    database: Database, study: int, simulation: bool, wanted: Mapping[str, Any]
-) -> list[dict[str, Any]]:
-    return _rows(database, ResultRow, result_columns(simulation), study, wanted)
+def result_rows(database: Database, study: int, simulation: bool) -> list[dict[str, Any]]:
+    return _rows(database, ResultRow, result_columns(simulation), study)
 
 
-def coefficient_rows(database: Database, study: int, wanted: Mapping[str, Any]) -> list[dict[str, Any]]:
-    return _rows(database, CoefficientRow, COEFFICIENT_COLUMNS, study, wanted)
+def coefficient_rows(database: Database, study: int) -> list[dict[str, Any]]:
+    return _rows(database, CoefficientRow, COEFFICIENT_COLUMNS, study)
 
 
 def notes(database: Database, study: int) -> list[Note]:
-    return [Note(**row) for row in _rows(database, NoteRow, Note._fields, study, {})]
-
-
-def key_values(database: Database, study: int, key: str) -> list[Any]:
-    with database.read() as connection:
-        return list(connection.scalars(select(getattr(ResultRow, key)).filter_by(study_id=study).distinct()))
+    return [Note(**row) for row in _rows(database, NoteRow, Note._fields, study)]
 
 
 def batches(
@@ -68,16 +58,22 @@ def batches(
     """In order of replicate, scenario by scenario. Read a few at a time: on SQLite a reader holds up writers."""
     from cohortq.batch import Batch
 
-    done = select(Chunk.id).where(Chunk.study_id == study, Chunk.state == "done").order_by(Chunk.id)
-    done = done.where(Chunk.kind.in_(kinds))
+    done = select(Chunk.id, Chunk.scenario, Chunk.start).where(
+        Chunk.study_id == study, Chunk.state == "done", Chunk.kind.in_(kinds)
+    )
     with database.read() as connection:
-        chunks = list(
-            connection.scalars(done if scenarios is None else done.where(Chunk.scenario.in_(scenarios)))
-        )
-    outputs = select(ChunkOutput.header, ChunkOutput.numbers).order_by(ChunkOutput.chunk_id)
+        found = connection.execute(
+            (done if scenarios is None else done.where(Chunk.scenario.in_(scenarios))).order_by(Chunk.id)
+        ).all()
+    place = {name: k for k, name in enumerate(dict.fromkeys(chunk.scenario for chunk in found))}
+    chunks = [chunk.id for chunk in sorted(found, key=lambda chunk: (place[chunk.scenario], chunk.start))]
     for start in range(0, len(chunks), _OUTPUTS_A_READ):
+        some = chunks[start : start + _OUTPUTS_A_READ]
+        query = select(ChunkOutput.chunk_id, ChunkOutput.header, ChunkOutput.numbers).where(
+            ChunkOutput.chunk_id.in_(some)
+        )
         with database.read() as connection:
-            rows = connection.execute(
-                outputs.where(ChunkOutput.chunk_id.in_(chunks[start : start + _OUTPUTS_A_READ]))
-            ).all()
-        yield from (Batch.decode(*row) for row in rows)
+            outputs = {row.chunk_id: row for row in connection.execute(query)}
+        yield from (
+            Batch.decode(outputs[chunk].header, outputs[chunk].numbers) for chunk in some if chunk in outputs
+        )

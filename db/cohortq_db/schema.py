@@ -34,7 +34,7 @@ def _refuse_newer(database: Database, revision: str | None) -> None:
         )
 
 
-def upgrade(database: Database) -> str | None:
+def upgrade(database: Database, revision: str = HEAD) -> str | None:
     """Migrate in one transaction, one process at a time. Gives the revision that was found."""
     from alembic import command
     from alembic.config import Config
@@ -53,7 +53,7 @@ def upgrade(database: Database) -> str | None:
                 )
         config = Config(attributes={"connection": connection})
         config.set_main_option("script_location", str(migrations_folder()).replace("%", "%%"))
-        command.upgrade(config, "head")
+        command.upgrade(config, revision)
     return before
 
 

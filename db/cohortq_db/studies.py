@@ -1,13 +1,18 @@
 """Finding studies, and how far they are."""
 
+import json
 from dataclasses import dataclass, fields
 from statistics import median
+from typing import TYPE_CHECKING, Any
 
 from sqlalchemy import func, select
 
 from cohortq.errors import InputError, suggest
 from cohortq_db.database import Database
 from cohortq_db.models import ACTIVE, Chunk, ChunkFailure, Study
+
+if TYPE_CHECKING:
+    from cohortq.spec.schema import Spec
 
 
 @dataclass(frozen=True)
@@ -58,11 +63,27 @@ def all_studies(database: Database) -> list[Progress]:
         return [Progress(*row) for row in connection.execute(_PROGRESS.order_by(Study.id))]
 
 
-def definition(database: Database, study: int) -> tuple[str, str | None]:
+def definition(database: Database, study: int) -> tuple["Spec", str | None]:
     """The spec, and the hash of its data."""
+    from cohortq.spec.schema import Spec
+
+    record = provenance(database, study)
+    return Spec.model_validate(record["spec"]), record["data_hash"]
+
+
+def provenance(database: Database, study: int) -> dict[str, Any]:
+    query = select(Study.spec, Study.dataset, Study.code_version, Study.packages).where(Study.id == study)
     with database.read() as connection:
-        spec, dataset = connection.execute(select(Study.spec, Study.dataset).where(Study.id == study)).one()
-    return spec, dataset
+        if (row := connection.execute(query).first()) is None:
+            raise InputError(f"study {study} has been deleted.")
+    spec = json.loads(row.spec)
+    return {
+        "seed": spec["seed"],
+        "data_hash": row.dataset,
+        "code_version": row.code_version,
+        "packages": json.loads(row.packages),
+        "spec": spec,
+    }
 
 
 def pace(database: Database, study: Progress) -> tuple[int, float | None]:

@@ -6,6 +6,7 @@ import os
 import warnings
 from collections.abc import Mapping
 from dataclasses import asdict
+from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
 from cohortq.errors import CohortqWarning
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
 
     from cohortq.spec.loading import SpecSource
     from cohortq_db.studies import Progress
+    from cohortq_service.findings import Findings
 
 
 class Client:
@@ -95,7 +97,7 @@ class Client:
 
         study = self._service.store(prepare_study(spec, overrides, data), chunk_size=chunk_size)
         raise_if_failed(self._service.run(study, workers, lambda _: None))
-        return self._service.results(self._noted(study), {})
+        return self._noted(study).results({})
 
     def wait(self, study: int | str, *, timeout: float | None = None) -> None:
         """Wait for a study to end. Raises StudyFailed if it fails, and TimeoutError after `timeout` seconds."""
@@ -129,28 +131,55 @@ class Client:
     def results(self, study: int | str, *, replicates: bool = False, **keys: Any) -> pd.DataFrame:
         """The result table, or each replicate's. `keys` filters it: results(1, quantity="risk", time=[60, 120]).
 
-        The study's notes, and any analysis that failed, are issued as CohortqWarning.
+        The study's notes, and any analysis that failed, are issued as CohortqWarning. The results of an
+        unfinished study have a further column, `partial`.
         """
-        progress = self._noted(study)
-        return (
-            self._service.replicates(progress, keys) if replicates else self._service.results(progress, keys)
-        )
+        findings = self._noted(study)
+        return findings.replicates(keys) if replicates else findings.results(keys)
 
     def coefficients(self, study: int | str, **keys: Any) -> pd.DataFrame:
         """The coefficients of every model fitted to the full data, filtered by `analysis` or `term`."""
-        return self._service.coefficients(self._service.summarised(study), keys)
+        return self._service.findings(study).coefficients(keys)
 
     def simulated(self, study: int | str, **keys: Any) -> pd.DataFrame:
         """A sample of the g-formula's simulated person-periods, filtered by `analysis` or `strategy`."""
-        return self._service.simulated(self._service.summarised(study), keys)
+        return self._service.findings(study).simulated(keys)
 
-    def _noted(self, study: int | str) -> Progress:
-        from cohortq_db.results import notes
+    def cancel(self, study: int | str) -> None:
+        """Stop a study. Finished chunks are kept."""
+        self._service.cancel(self._service.find(study))
 
-        progress = self._service.summarised(study)
-        for note in filter(None, (*notes(self._service.database, progress.id), progress.error)):
+    def resume(self, study: int | str) -> None:
+        """Queue a study that was cancelled, or whose chunks failed."""
+        self._service.resume(self._service.find(study))
+        self._service.queue()
+
+    def extend(self, study: int | str, replicates: int) -> None:
+        """Queue further replicates, up to this new total for each scenario."""
+        self._service.extend(self._service.find(study), replicates)
+        self._service.queue()
+
+    def delete(self, study: int | str) -> None:
+        """Remove a study for good."""
+        self._service.delete(self._service.find(study))
+
+    def replay(
+        self, study: int | str, replicate: int, *, scenario: str | None = None
+    ) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """One replicate's results and its data set, computed in this process. Tracebacks are issued as warnings."""
+        warn = partial(warnings.warn, category=CohortqWarning, stacklevel=2)
+        replayed = self._service.replay(self._service.find(study), replicate, scenario, warn)
+        return replayed.results(warn), replayed.data()
+
+    def provenance(self, study: int | str) -> dict[str, Any]:
+        """The study's `spec`, `seed`, `data_hash`, `code_version` and `packages`."""
+        return self._service.provenance(self._service.find(study))
+
+    def _noted(self, study: int | str) -> Findings:
+        findings = self._service.findings(study)
+        for note in filter(None, (*findings.notes(), findings.study.error)):
             warnings.warn(str(note), CohortqWarning, stacklevel=3)
-        return progress
+        return findings
 
 
 def _progress_frame(*studies: Progress) -> pd.DataFrame:

@@ -21,7 +21,7 @@ _EXCEL_ROWS = 1_048_575
 
 def _records(frame: pd.DataFrame) -> Iterator[list[Any]]:
     """Missing values are None, and whole times are integers."""
-    time = frame.columns.get_loc("time") if "time" in frame else None
+    time = frame.columns.get_loc("time") if "time" in frame and frame["time"].dtype.kind == "f" else None
     for row in frame.itertuples(index=False, name=None):
         cells = [None if cell is pd.NA or cell != cell else cell for cell in row]
         if time is not None and cells[time] is not None and cells[time] % 1 == 0:
@@ -88,11 +88,13 @@ def _first_column(path: Path) -> str | None:
     return None
 
 
-def write_file(frame: pd.DataFrame, path: Path) -> None:
+def write_file(frame: pd.DataFrame, path: Path, *, replace: bool = True) -> None:
     """The format follows the name. An earlier file is replaced only once the new one is whole."""
     kind = path.suffix.lower()
     if kind not in (".csv", ".json", ".parquet", ".xlsx"):
         raise InputError(f"{path}: end the name in .csv, .json, .parquet or .xlsx.")
+    if not replace and path.exists():
+        raise InputError(f"{path} exists. Choose another name, or remove it.")
     if path.is_file() and path.stat().st_size and _first_column(path) not in ("scenario", "analysis"):
         raise InputError(f"{path} exists, and is not a table of results. Choose another name, or remove it.")
     try:

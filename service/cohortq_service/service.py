@@ -1,24 +1,24 @@
 """What can be done with studies. The command line and the Python client are two faces of this."""
 
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-from cohortq.errors import InputError, ServiceError, StudyFailed, shown, suggest
-from cohortq.results import KEYS
-from cohortq_db import presence, results, schema, studies
+from cohortq.errors import InputError, ServiceError, StudyFailed, shown
+from cohortq.version import code_version
+from cohortq_db import management, presence, schema, studies
 from cohortq_db.database import Database
 from cohortq_db.ledger import Ledger
 from cohortq_db.studies import Progress
 from cohortq_workers.settings import Settings, usable_cores
 
 if TYPE_CHECKING:
-    import pandas as pd
-
+    from cohortq.replay import Replay
     from cohortq.study import Study
+    from cohortq_service.findings import Findings
 
 _POLL_SECONDS = 0.25
 
@@ -83,6 +83,10 @@ class Service:
             report(Status(progress, *studies.pace(self.database, progress), None))
 
         _require_whole("workers", workers, 1)
+        if (version := self.find(study).code_version) != code_version():
+            raise InputError(
+                f"study {study} needs code version {version}. Run its spec again, as a new study."
+            )
         return run_locally(self.settings, self.ledger, study, workers or usable_cores(), relay)
 
     def find(self, study: int | str) -> Progress:
@@ -112,7 +116,7 @@ class Service:
     ) -> Progress:
         study, began = self.find(study).id, time.monotonic()
         while True:
-            report(status := self.status(study))
+            report(status := self.database.patiently(lambda: self.status(study)))
             if not status.progress.active:
                 return status.progress
             if timeout is not None and time.monotonic() - began > timeout:
@@ -120,84 +124,52 @@ class Service:
                 raise TimeoutError(f"study {study} did not end within {shown(timeout)} seconds. {why}")
             time.sleep(_POLL_SECONDS)
 
-    def summarised(self, study: int | str) -> Progress:
-        """A study whose results exist, though some of its analyses may have failed."""
-        progress = self.find(study)
-        if not progress.summarised:
-            raise_if_failed(progress)
-            stalled = self.status(progress.id).stalled
-            advice = (
-                f"It waits, because {stalled}"
-                if stalled
-                else f"Wait for it with `cohortq watch {progress.id}`."
+    def cancel(self, study: Progress) -> bool:
+        return management.cancel(self.database, study.id)
+
+    def resume(self, study: Progress) -> bool:
+        return management.resume(self.database, study.id)
+
+    def extend(self, study: Progress, replicates: int) -> None:
+        _require_whole("replicates", replicates, 1)
+        self.database.patiently(
+            lambda: management.extend(self.database, study.id, replicates)
+        )  # it may meet a deadlock
+
+    def delete(self, study: Progress) -> None:
+        self.database.patiently(lambda: management.remove(self.database, study.id))
+
+    def provenance(self, study: Progress) -> dict[str, Any]:
+        return studies.provenance(self.database, study.id)
+
+    def replay(
+        self, study: Progress, replicate: int, scenario: str | None, warn: Callable[[str], None]
+    ) -> "Replay":
+        from cohortq.replay import Replay
+        from cohortq_db.datasets import load_dataset
+
+        if study.code_version != code_version():
+            warn(
+                f"study {study.id} was computed by code version {study.code_version}, so this replay may differ."
             )
-            raise InputError(
-                f"study {progress.id} is unfinished ({progress.chunks_done} of {progress.chunks} chunks done). {advice}"
-            )
-        return progress
-
-    def results(self, study: Progress, filters: Mapping[str, Any]) -> "pd.DataFrame":
-        from cohortq.frames import result_frame
-
-        simulation, wanted = study.kind == "simulation", self._checked(study, filters, KEYS)
-        return result_frame(results.result_rows(self.database, study.id, simulation, wanted), simulation)
-
-    def replicates(self, study: Progress, filters: Mapping[str, Any]) -> "pd.DataFrame":
-        from cohortq.frames import replicate_frame
-
-        if not study.replicates:
-            raise InputError(
-                f"study {study.id} has no replicates. Set bootstrap.replicates, and run it again."
-            )
-        wanted = self._checked(study, filters, KEYS)
-        return replicate_frame(
-            results.batches(self.database, study.id, wanted.get("scenario"), ["replicates"]), wanted
+        spec, dataset = studies.definition(self.database, study.id)
+        return Replay(
+            spec, None if dataset is None else load_dataset(self.database, dataset), replicate, scenario
         )
 
-    def simulated(self, study: Progress, filters: Mapping[str, Any]) -> "pd.DataFrame":
-        from cohortq.frames import simulated_frame
+    def findings(self, study: int | str) -> "Findings":
+        from cohortq_service.findings import Findings
 
-        wanted = self._checked(study, filters, ("analysis", "strategy"))
-        return simulated_frame(results.batches(self.database, study.id, None, ["reference"]), wanted)
-
-    def coefficients(self, study: Progress, filters: Mapping[str, Any]) -> "pd.DataFrame":
-        import pandas as pd
-
-        rows = results.coefficient_rows(self.database, study.id, {})
-        wanted = self._checked(study, filters, ("analysis", "term"), {"term": [row["term"] for row in rows]})
-        rows = [row for row in rows if all(row[key] in values for key, values in wanted.items())]
-        return pd.DataFrame(rows, columns=results.COEFFICIENT_COLUMNS).astype(
-            {"estimate": float, "se": float}
-        )
-
-    def _checked(
-        self,
-        study: Progress,
-        filters: Mapping[str, Any],
-        keys: Sequence[str],
-        known: Mapping[str, list[Any]] | None = None,
-    ) -> dict[str, list[Any]]:
-        """Each filter as a list of values. A misspelt one must not pass for an empty result."""
-        wanted = {
-            key: list(value) if isinstance(value, list | tuple | set) else [value]
-            for key, value in filters.items()
-        }
-        for key, values in wanted.items():
-            if key not in keys:
-                raise InputError(f"this table cannot be filtered by '{key}'. {suggest(key, keys)}")
-            found = (known or {}).get(key) or results.key_values(self.database, study.id, key)
-            choices = sorted({value for value in found if value not in (None, "")})
-            for value in (value for value in values if value is None or value not in found):
-                hint = suggest(str(value), map(str, choices))
-                if key == "time" and choices:
-                    hint = f"Its times are numbers from {shown(choices[0])} to {shown(choices[-1])}."
-                raise InputError(f"study {study.id} has no {key} {value!r}. {hint}")
-        return wanted
+        return Findings(self.database, self.find(study))
 
 
 def raise_if_failed(progress: Progress) -> None:
     if progress.state == "failed":
         raise StudyFailed(f"study {progress.id} ({progress.name}) failed: {progress.error}")
+    if progress.state == "cancelled":
+        raise StudyFailed(
+            f"study {progress.id} ({progress.name}) was cancelled. `cohortq resume {progress.id}` goes on with it."
+        )
 
 
 def _require_whole(name: str, value: int | None, least: int) -> None:

@@ -1,5 +1,6 @@
 """`cohortq up`: broker, worker, reconciler and Flower on one machine, started and stopped together."""
 
+import ctypes
 import os
 import secrets
 import signal
@@ -21,6 +22,12 @@ _START_SECONDS = 20.0
 _STOP_SECONDS = 20.0
 
 
+def _stop_with_parent() -> None:
+    """On Linux the parts stop even if this process is killed outright."""
+    if sys.platform == "linux":
+        ctypes.CDLL(None).prctl(1, signal.SIGTERM)  # PR_SET_PDEATHSIG
+
+
 @contextmanager
 def _process(command: list[str], settings: Settings, given: bytes = b"") -> Iterator[subprocess.Popen[bytes]]:
     """In a session of its own, so that Ctrl-C reaches this process alone and the parts stop in order."""
@@ -30,6 +37,7 @@ def _process(command: list[str], settings: Settings, given: bytes = b"") -> Iter
         stdout=subprocess.DEVNULL,
         env=settings.environment(),
         start_new_session=True,
+        preexec_fn=_stop_with_parent,
     )
     try:
         assert process.stdin is not None

@@ -68,7 +68,7 @@ keep("observed", 1 - summary(survfit(Surv(time, event) ~ 1, people), times = 1:1
 fit <- survreg(Surv(time, event) ~ a + z, people, control = list(rel.tolerance = 1e-13))
 errors <- sqrt(diag(vcov(fit)))
 keep("weibull", c(coef(fit)[-1], 1 / fit$scale), c(errors[2:3], errors[4] / fit$scale))
-# Its robust = TRUE leaves the weights out of the residuals, so the sandwich is made here.
+# The sandwich is made here, from the weighted score residuals.
 fit <- survreg(Surv(time, event) ~ a + group + strata(group), people, weights = w, control = list(rel.tolerance = 1e-13))
 errors <- sqrt(colSums((residuals(fit, "dfbeta", weighted = FALSE) * people$w)^2))
 keep("weibull_strata", c(coef(fit)[2], 1 / fit$scale), c(errors[2], errors[5:7] / fit$scale))

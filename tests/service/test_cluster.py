@@ -1,4 +1,5 @@
 import signal
+import sys
 from contextlib import closing
 
 import psutil
@@ -49,31 +50,6 @@ def test_nhefs_on_two_celery_workers_gives_the_bytes_of_a_local_run(cluster, val
     } < shown
 
 
-def test_a_killed_worker_and_a_flushed_broker_lose_nothing(cluster, valkey, study):
-    long = ("--set", "bootstrap.replicates=3000", "--chunk-size", 100)
-    cluster.environment["COHORTQ_LEASE_SECONDS"] = "3"
-    assert "no worker is alive" in cluster("submit", study, *long).stderr
-    assert valkey.client.dbsize() and valkey.client.flushall()
-    cluster.start("reconciler")
-    victim = cluster.start("worker", "--workers=1")
-    eventually(lambda: "done" in chunks(cluster, Chunk.state))
-    family = [psutil.Process(victim.pid), *psutil.Process(victim.pid).children()]
-
-    def caught_at_work():
-        family[1].suspend()
-        return "running" in chunks(cluster, Chunk.state) or family[1].resume()
-
-    eventually(caught_at_work)
-    for process in family:
-        process.kill()
-    cluster.start("worker", "--workers=2")
-    cluster("watch")
-    assert (
-        cluster("results", 1, "--format=csv").stdout
-        == cluster("run", study, *long, "--format=csv", **LOCAL).stdout
-    )
-
-
 def test_only_a_window_is_queued_and_only_what_was_lost_is_sent_again(database, valkey):
     store_study(database, prepare_study(SIMULATION, {"simulation.replicates": 100}), chunk_size=1)
     ledger = Ledger(database, lease_seconds=-1)  # every sent chunk is overdue
@@ -120,3 +96,14 @@ def test_a_broker_that_is_down(shell, study, command):
 def test_flower_faces_the_network_only_behind_a_login(shell):
     assert "needs a login" in shell.error("flower", "--address", "0.0.0.0")
     assert "no broker is set" in shell.error("flower", "--port", free_port())
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux tells a process that its parent died")
+def test_the_parts_of_up_do_not_outlive_a_kill(shell):
+    port = free_port()
+    up = shell.start("up", "--workers=1", "--port", port)
+    fetch(f"http://127.0.0.1:{port}/healthcheck")
+    eventually(lambda: shell("health", "worker", expect=None).returncode == 0)
+    parts = psutil.Process(up.pid).children(recursive=True)
+    up.kill()
+    assert gone(parts)

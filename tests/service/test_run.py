@@ -87,7 +87,7 @@ def test_a_name_means_the_study_submitted_last(study):
         assert [client.submit(study, overrides={"seed": seed}) for seed in (1, 2, 1)] == [1, 2, 1]
         status = client.status("cohort").iloc[0]
         assert (status.id, status.state) == (1, "queued") and "no worker is alive" in status.stalled
-        with pytest.raises(cohortq.InputError, match=r"unfinished.*no worker is alive"):
+        with pytest.raises(cohortq.InputError, match="has no results yet"):
             client.results(1)
         with pytest.raises(TimeoutError, match="no worker is alive"):
             client.wait(1, timeout=0)

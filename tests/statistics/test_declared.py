@@ -52,9 +52,16 @@ def test_a_limit_truncates_each_distribution(declared, wanted):
         "outcomes": [{"name": "died", "hazard": "y <= 1"}],
         "periods": 1,
     }
-    analysis = {"method": "standardization", "event": "died", "model": "x", "strategies": {"limit": {"x": 1}}}
+    analysis = {
+        "method": "standardization",
+        "event": "died",
+        "model": "copy",
+        "strategies": {"limit": {"copy": 1}},
+    }
     results, _ = noted(
-        None, study(analysis, strategies={"limit": {"y": {"limit": 2}}}, truth_n=200_000, **keys)
+        None,
+        study(analysis, strategies={"limit": {"y": {"limit": 2}}}, truth_n=200_000, **keys),
+        **{"data.derive.copy": "x"},
     )
     assert_allclose(
         pick(results, "risk", "truth"), [wanted.cdf(1), wanted.cdf(1) / wanted.cdf(2)], atol=0.004
@@ -155,3 +162,9 @@ def test_staggered_entry_history_censoring_and_text():
 def test_mistakes(keys, message):
     with pytest.raises(InputError, match=message):
         prepare_study(study(**keys))
+
+
+def test_a_truth_is_that_of_the_analysis_own_rule_and_people():
+    source = study(strategies={"on": {"x": 0}})
+    assert_allclose(pick(noted(None, source)[0], "risk", "truth", strategy="on", time=1), 0.2)
+    assert noted(None, source, **{"analyses.it.where": "id > 9"})[0].truth.isna().all()

@@ -230,8 +230,9 @@ def test_sncftm_is_unbiased_where_its_model_holds(psi, blip, loss, dose):
         )
         found.append([*pick(results, "psi"), *pick(results, "risk")[1:]])
     always = blipped_up([0.0038], np.ones((1, 5)), psi, blip)[0, -1]
+    # With ten replicates, 4.3 is Student's t at 0.001.
     errors = np.std(found, axis=0, ddof=1) / np.sqrt(10)
-    assert (np.abs(np.mean(found, axis=0) - [psi, 0.019, always]) < 3.5 * errors).all() and errors[0] < 0.1
+    assert (np.abs(np.mean(found, axis=0) - [psi, 0.019, always]) < 4.3 * errors).all() and errors[0] < 0.1
 
 
 def test_the_generator_follows_its_equations():
@@ -264,16 +265,11 @@ def test_what_is_not_a_number_is_said(analysis):
         analyse(frame.assign(exposed=frame.at_work * frame.sick), PERIODS, **analysis)
 
 
-def test_several_roots_are_named():
-    """Far from the truth, a constant blip compounds until one long history outweighs all the others."""
-    found = []
-    for seed in range(6):
-        frame = generated_data({**simulation(AFT, n=300), "seed": seed}, None, None, 1)
-        try:
-            analyse(frame, PERIODS, **CFT, blip="constant", psi_range=[-4, 4])
-        except EstimationError as error:
-            found.append(str(error))
-    assert any("several roots (near " in message for message in found)
+@pytest.mark.parametrize("analysis", [AFT, {**CFT, "blip": "constant"}], ids=["snaftm", "sncftm"])
+def test_several_roots_are_named(analysis):
+    frame = generated_data({**simulation(AFT, n=80), "seed": 4}, None, None, 1)
+    with pytest.raises(EstimationError, match=r"several roots \(near -?\d"):
+        analyse(frame, PERIODS, **analysis, psi_range=[-3, 3])
 
 
 def test_an_event_that_is_not_rare_is_noted():
@@ -300,3 +296,37 @@ def test_an_event_that_is_not_rare_is_noted():
 def test_mistakes(changes, message):
     with pytest.raises(InputError, match=message):
         prepare_study(spec(PERIODS, **{**AFT, **changes}), data=cohort(n=300))
+
+
+def test_an_end_of_follow_up_within_a_period():
+    random, n = np.random.default_rng(0), 60_000
+    a, end = random.integers(0, 2, n), random.uniform(2, 6, n)
+    time = random.exponential(20, n) * np.exp(-0.5 * a)
+    frame = pd.DataFrame(
+        {"id": range(n), "a": a, "end": end, "time": np.minimum(time, end), "event": time < end}
+    )
+    exposure = {"name": "a", "model": "1", "where": "t == 0"}
+    results = analyse(frame, SPELLS, method="sncftm", exposure=exposure, follow_up_end="end")
+    assert_allclose(
+        pick(results, "risk", strategy="natural"), (time[:, None] < np.arange(1, 6)).mean(axis=0), atol=0.006
+    )
+    common = frame.assign(time=np.minimum(time, 2.5), event=time < 2.5)
+    implied, stated = (
+        analyse(common, SPELLS, method="snaftm", exposure=exposure, **k) for k in ({}, {"follow_up_end": 2.5})
+    )
+    assert implied.equals(stated)
+    with pytest.raises(InputError, match="begins within a period"):
+        analyse(
+            common.assign(entry=common.time / 2),
+            {**SPELLS, "entry": "entry"},
+            method="snaftm",
+            exposure=exposure,
+        )
+
+
+def test_exposure_may_be_unknown_on_the_row_of_censoring():
+    frame, weights = cohort(n=1500, loss=True), [{"censoring": "lost", "model": "sick"}]
+    options = {**CFT, "exposure": {**EXPOSURE, "where": "at_work == 1 and lost == 0"}, "weights": weights}
+    assert analyse(frame.assign(exposed=frame.exposed.mask(frame.lost == 1)), PERIODS, **options).equals(
+        analyse(frame, PERIODS, **options)
+    )

@@ -395,3 +395,30 @@ def test_the_silica_examples_models_recover_the_generators_truth():
     at_work = frame[frame.at_work == 1]
     assert 0.05 < (at_work.silica == 0).mean() < 0.5 and 0.02 < (frame.at_risk == 0).mean() < 0.2
     assert frame.cohort.nunique() == 5 and frame.silicosis.any() and "exposed" not in frame
+
+
+def test_a_strategy_reaches_what_follows_from_it_in_an_observed_first_period():
+    frame = workers().assign(total=lambda f: f.groupby("id").a.cumsum(), dose=lambda f: f.dose * f.a)
+    by_value = run(
+        frame,
+        variables=[SICK, A, {"name": "total", "value": "lag(total) + a"}],
+        outcomes=[{"name": "event", "model": "total"}],
+    )[0]
+    assert_allclose(
+        pick(by_value, "risk"),
+        pick(run(frame, outcomes=[{"name": "event", "model": "cum(a)"}])[0], "risk"),
+        rtol=1e-12,
+    )
+    rows = kept(
+        frame, variables=[SICK, A, {**DOSE, "where": "a == 1"}], outcomes=[{"name": "event", "model": "dose"}]
+    )
+    assert not rows.dose[rows.strategy == "never"].any() and rows.dose[rows.strategy == "always"].all()
+
+
+def test_part_periods_are_noted():
+    options = {"variables": [], "outcomes": [{"name": "event", "model": "a"}]}
+    assert "within a period" in run(people().assign(time=lambda f: f.time - 0.5), SPELLS, **options)[1]
+    assert (
+        "within a period"
+        not in run(people().assign(time=lambda f: f.time - 0.5 * f.event), SPELLS, **options)[1]
+    )

@@ -156,7 +156,6 @@ def test_failed_replicates_are_counted_and_explained():
         ({"simulation.scenarios.s.beta": -1}, r"simulation\.scenarios\.s\.beta: must be greater"),
         ({"simulation.grid.alpha": [1, 1]}, "comes twice"),
         ({"analyses.crude.model": "exposur"}, "Did you mean 'exposure'"),
-        ({"bootstrap.replicates": 10}, "cannot be bootstrapped"),
         ({"data.path": "x.csv"}, r"Remove data\.path"),
     ],
 )

@@ -174,6 +174,7 @@ def test_under_natural_assignment_almost_nobody_stays_unexposed():
         ({"by": "site", "strategies": BOTH}, "not both"),
         ({"by": "site", "reference": "site=eats"}, "Did you mean 'site=east'"),
         ({"by": "z"}, "groups"),
+        ({"by": "sick"}, "group changes"),
     ],
 )
 def test_mistakes(options, message):

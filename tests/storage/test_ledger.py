@@ -73,7 +73,7 @@ def test_a_long_chunk_keeps_its_lease(ledger, monkeypatch):
     claim, lease = ledger.claim(2, "w"), select(Chunk.lease_until).where(Chunk.id == 2)
     first, result = scalar(ledger, lease), batch(claim)
 
-    def outlast(*_):
+    def outlast(*_, **__):
         eventually(lambda: scalar(ledger, select(ledger.database.now)) > first)
         eventually(lambda: scalar(ledger, lease) > first + 1, 30)
         return result
@@ -100,7 +100,7 @@ def test_attempts_are_capped_and_submitting_again_resumes(ledger):
     failed = studies.find(ledger.database, "small")
     assert (
         failed.state == "failed"
-        and "(base: replicates 1 to 4) failed 3 times: its worker died" in failed.error
+        and "(base: replicates 1 to 4) failed 5 times: its worker died" in failed.error
     )
     assert ledger.claim_next(1, "w") is None
     assert store_study(ledger.database, STUDY) == 1

@@ -51,12 +51,12 @@ def run_worker(settings: Settings, processes: int, log_level: str, starting: Cal
     from cohortq_workers.runner import ChunkFailed, Runner  # after that, which BLAS reads as it loads
 
     ledger = Ledger(database, settings.lease_seconds)
-    runner = Runner(ledger)
+    runner = Runner(ledger, settings.chunk_seconds, own_process=True)
 
     def run_chunk(chunk: int) -> str:
         if (claim := ledger.claim(chunk, presence.process_name("celery"))) is None:
             return "not needed"
-        return "stored" if runner.run(claim) else "lease lost"
+        return "stored" if runner.run(claim) else "stopped"
 
     broker.app.task(name=TASK, throws=(ChunkFailed, ServiceError))(run_chunk)
     pulse = _Pulse(database)

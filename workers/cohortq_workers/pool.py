@@ -8,11 +8,12 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable
+from functools import partial
 
 from cohortq.errors import ServiceError
 from cohortq_db.ledger import MAX_ATTEMPTS, Ledger
 from cohortq_db.studies import Progress, find
-from cohortq_workers.settings import Settings
+from cohortq_workers.settings import CANNOT_STORE, STOPPED_ON_PURPOSE, Settings
 
 _POLL_SECONDS = 0.1
 _GRACE_SECONDS = 10.0
@@ -23,15 +24,19 @@ def run_locally(
 ) -> Progress:
     """Work on a study until it ends. No process is left behind, however this returns."""
     pool: dict[str, subprocess.Popen[bytes]] = {}
-    idle_deaths = 0
+    idle_deaths, patiently = 0, ledger.database.patiently
     try:
-        while (progress := find(ledger.database, study)).active:
-            report(progress)
-            ledger.expire_leases()
+        while (progress := patiently(lambda: find(ledger.database, study))).active:
+            patiently(partial(report, progress))
+            patiently(ledger.expire_leases)
             for name in [name for name, process in pool.items() if process.poll() is not None]:
-                _stop([dead := pool.pop(name)])
+                dead = pool[name]
+                if dead.returncode == CANNOT_STORE and dead.stdout is not None:
+                    raise ServiceError(f"{dead.stdout.read().decode().strip()} Finished chunks are kept.")
+                _stop([pool.pop(name)])
                 reason = f"its process ended with status {dead.returncode}, perhaps for want of memory."
-                idle_deaths += not ledger.abandon(name, reason)
+                abandoned = patiently(partial(ledger.abandon, name, reason))
+                idle_deaths += not abandoned and dead.returncode > 0 and dead.returncode != STOPPED_ON_PURPOSE
             if idle_deaths > MAX_ATTEMPTS * workers:
                 raise ServiceError(
                     "worker processes keep ending before they take a chunk. Reinstall cohortq."
@@ -52,7 +57,7 @@ def _start(settings: Settings, study: int, name: str) -> subprocess.Popen[bytes]
     return subprocess.Popen(
         command,
         stdin=subprocess.PIPE,
-        stdout=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
         env=settings.environment(),
         start_new_session=True,
     )
@@ -68,3 +73,5 @@ def _stop(processes: list[subprocess.Popen[bytes]]) -> None:
         except subprocess.TimeoutExpired:
             process.kill()
             process.wait()
+        if process.stdout is not None:
+            process.stdout.close()

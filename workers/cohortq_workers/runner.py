@@ -1,23 +1,28 @@
 """Running one claimed chunk."""
 
 import logging
+import os
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from functools import lru_cache
+from functools import lru_cache, partial
 
-from cohortq.errors import CohortqError, ServiceError
+from cohortq.errors import CohortqError, ServiceError, shown
 from cohortq.plans import compile_plan
-from cohortq.plans.base import Plan
-from cohortq.spec.schema import Spec
+from cohortq.plans.base import Interrupted, Plan
 from cohortq.summary import summarise
 from cohortq_db.datasets import load_dataset
+from cohortq_db.dispatch import SHARED_BY
 from cohortq_db.ledger import Claim, Ledger
 from cohortq_db.results import batches
 from cohortq_db.studies import definition
+from cohortq_workers.settings import STOPPED_ON_PURPOSE
 
 logger = logging.getLogger("cohortq")
+
+_RENEW_SECONDS = 2.0  # at the most, since this is also how a worker learns of a cancellation
+_GRACE_SECONDS = 3.0
 
 
 class ChunkFailed(Exception):
@@ -25,23 +30,36 @@ class ChunkFailed(Exception):
 
 
 class Runner:
-    def __init__(self, ledger: Ledger) -> None:
-        self._ledger, self._database = ledger, ledger.database
-        self._plan = lru_cache(maxsize=2)(self._prepare)  # a process prepares a study once
-
-    def _spec(self, study: int) -> tuple[Spec, str | None]:
-        document, dataset = definition(self._database, study)
-        return Spec.model_validate_json(document), dataset
+    def __init__(
+        self, ledger: Ledger, time_limit: float = float("inf"), *, own_process: bool = False
+    ) -> None:
+        """A chunk stops between replicates. If it is stuck within one, a process that is its `own` exits."""
+        self._ledger, self._database, self._limit, self._own = (
+            ledger,
+            ledger.database,
+            time_limit,
+            own_process,
+        )
+        self._plan = lru_cache(maxsize=SHARED_BY)(self._prepare)  # a process prepares a study once
 
     def _prepare(self, study: int) -> Plan:
-        spec, dataset = self._spec(study)
+        spec, dataset = definition(self._database, study)
         return compile_plan(spec, None if dataset is None else load_dataset(self._database, dataset))
 
     def run(self, claim: Claim) -> bool:
-        """False if the lease was lost, so that nothing was stored."""
+        """False if the chunk was cancelled or its lease lost, so that nothing was stored."""
         try:
-            with self._renewing(claim):
-                return self._compute_and_store(claim)
+            with self._watched(claim) as stop:
+                store = self._compute(claim, stop)
+                return self._database.patiently(store)
+        except Interrupted:
+            return False
+        except (
+            ServiceError
+        ):  # not the chunk's fault. If it cannot even be handed back, its lease will run out
+            with suppress(ServiceError):
+                self._ledger.release(claim)
+            raise
         except MemoryError:  # uncaught, it would end a whole Celery worker
             self._plan.cache_clear()
             reason = "it ran out of memory. Use fewer workers on a machine, or a smaller study."
@@ -53,29 +71,40 @@ class Runner:
         self._ledger.fail(claim, reason)
         raise ChunkFailed(reason)
 
-    def _compute_and_store(self, claim: Claim) -> bool:
+    def _compute(self, claim: Claim, stop: threading.Event) -> Callable[[], bool]:
         began = time.perf_counter()
         if claim.kind == "summary":
-            spec, _ = self._spec(claim.study)
+            spec, _ = definition(self._database, claim.study)
             summary = summarise(spec, lambda name: batches(self._database, claim.study, [name]))
-            return self._ledger.conclude(claim, summary, time.perf_counter() - began)
-        batch = self._plan(claim.study).run(claim.scenario, claim.start, claim.size)
-        return self._ledger.complete(claim, batch, time.perf_counter() - began)
+            return partial(self._ledger.conclude, claim, summary, time.perf_counter() - began)
+        plan, began = self._plan(claim.study), time.perf_counter()
+        batch = plan.run(claim.scenario, claim.start, claim.size, stop=stop.is_set)
+        return partial(self._ledger.complete, claim, batch, time.perf_counter() - began)
 
     @contextmanager
-    def _renewing(self, claim: Claim) -> Iterator[None]:
-        finished = threading.Event()
-
-        def renew() -> None:
-            while not finished.wait(self._ledger.lease_seconds / 4):
-                with suppress(ServiceError):  # the database may be back before the lease runs out
-                    if not self._ledger.renew(claim):
-                        return
-
-        thread = threading.Thread(target=renew, name="lease", daemon=True)
+    def _watched(self, claim: Claim) -> Iterator[threading.Event]:
+        finished, stop = threading.Event(), threading.Event()
+        thread = threading.Thread(target=self._watch, args=(claim, finished, stop), name="lease", daemon=True)
         thread.start()
         try:
-            yield
+            yield stop
         finally:
             finished.set()
             thread.join()
+
+    def _watch(self, claim: Claim, finished: threading.Event, stop: threading.Event) -> None:
+        """Renew the lease for as long as the chunk is wanted and within its time."""
+        deadline = time.monotonic() + self._limit
+        while not finished.wait(min(self._ledger.lease_seconds / 4, _RENEW_SECONDS)):
+            with suppress(ServiceError):  # the database may be back before the lease runs out
+                if time.monotonic() > deadline:
+                    self._ledger.fail(
+                        claim, f"it ran longer than COHORTQ_CHUNK_SECONDS ({shown(self._limit)})."
+                    )
+                elif self._ledger.renew(claim):
+                    continue
+                self._ledger.release(claim)
+                stop.set()
+                if not finished.wait(_GRACE_SECONDS) and self._own:
+                    os._exit(STOPPED_ON_PURPOSE)
+                return

@@ -14,6 +14,7 @@ class Settings:
     database: str | None
     broker: str | None
     lease_seconds: float
+    chunk_seconds: float
 
     @classmethod
     def load(
@@ -23,14 +24,12 @@ class Settings:
         broker: str | None = None,
     ) -> "Settings":
         """An argument wins over its environment variable."""
-        given = os.environ.get("COHORTQ_LEASE_SECONDS") or "30"
-        if not given.replace(".", "", 1).isdecimal() or float(given) < 1:
-            raise InputError(f"COHORTQ_LEASE_SECONDS is '{given}'. Set it to a number of seconds, 1 or more.")
         return cls(
             Path(home or os.environ.get("COHORTQ_HOME") or ".cohortq").expanduser().resolve(),
             database or os.environ.get("COHORTQ_DATABASE_URL") or None,
             broker or os.environ.get("COHORTQ_BROKER_URL") or None,
-            float(given),
+            _seconds("COHORTQ_LEASE_SECONDS", 30),
+            _seconds("COHORTQ_CHUNK_SECONDS", 86_400),
         )
 
     def make_home(self) -> Path:
@@ -74,11 +73,19 @@ class Settings:
             "COHORTQ_HOME": str(self.home),
             "COHORTQ_DATABASE_URL": self.database or "",
             "COHORTQ_BROKER_URL": self.broker or "",
-            "COHORTQ_LEASE_SECONDS": str(self.lease_seconds),
         }
         return {**os.environ, **ours, **ONE_THREAD}
 
 
+def _seconds(name: str, default: float) -> float:
+    given = os.environ.get(name) or str(default)
+    if not given.replace(".", "", 1).isdecimal() or float(given) < 1:
+        raise InputError(f"{name} is '{given}'. Set it to a number of seconds, 1 or more.")
+    return float(given)
+
+
+STOPPED_ON_PURPOSE = 75  # the exit status of a process whose chunk was no longer wanted
+CANNOT_STORE = 74  # and of one that could not use the database, with the reason on its standard output
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 

@@ -79,6 +79,12 @@ class Nested(Method):
             raise InputError(
                 "complete_cases: a history cannot skip rows. Censor people at their first gap, with `weights`."
             )
+        self.spell_exit = cohort.layout.exit
+        entry = cohort.intervals[0][cohort.at_risk]
+        mend = "Derive the times from each person's entry, or give one row per period."
+        cohort.refuse(
+            cohort.at_risk[np.abs(entry - np.rint(entry)) > 1e-9], "a spell begins within a period", mend
+        )
         periods = self.periods(cohort)
         self.sampler = Sampler(options, [options.event], periods, terms, where, [])
         followed = self.sampler.sample(periods).followed
@@ -106,49 +112,66 @@ class Nested(Method):
 class Histories:
     """Each person's rows from entry, with nothing skipped, to the event, to censoring or to their own end."""
 
-    def __init__(self, method: Nested, cohort: Cohort) -> None:
+    def __init__(self, method: Nested, cohort: Cohort, *, whole_periods: bool = False) -> None:
+        """With `whole_periods`, a last period that the end of follow-up cuts short is left out, for everybody."""
         options, self.weighting = method.nested, Weighting(method.sampler, cohort)
         sample = self.weighting.sample
-        self.rows = rows = sample.followed[sample.uncensored(0)]
-        self._kept, self.person, time = sample.uncensored(0), cohort.person[rows], cohort.intervals[0][rows]
-        self.starts = starts = group_starts(self.person)
-        first, last = starts[:-1], starts[1:] - 1
-        self.owner = np.repeat(np.arange(len(first)), np.diff(starts))
-        self.entry, self.exit = time[first], time[last] + 1
-        mend = "The whole history of exposure counts: put conditions on rows in `exposure.where`."
-        cohort.refuse(
-            rows[first[self.exit - self.entry != np.diff(starts)]], "periods are skipped after entry", mend
+        self._kept = sample.uncensored(0)
+        rows = sample.followed[self._kept]
+        time = cohort.intervals[0][rows]
+        exits = (
+            time + 1 if method.spell_exit is None else np.minimum(time + 1, cohort[method.spell_exit][rows])
         )
-        self.exposure = cohort.known(
-            Name(options.exposure.name), rows, options.exposure.name, "or censor them there"
-        )
-
-        self.censored = ~sample.staying[self._kept][last]
-        ending = cohort[options.event][rows[last]]
-        self.case = (ending == 1) & ~self.censored
-        if not self.case.any():
-            raise EstimationError(f"there are no events: '{options.event}' is never 1 in the rows used.")
-        self.end = np.full(len(first), self.exit.max())
+        ends = np.full(len(rows), exits.max())
         if method.end is not None:
             ends = cohort.known(method.end, rows, "follow_up_end", "for everybody, the dead too")
-            self.end = ends[first]
+            changed = (np.diff(cohort.person[rows], prepend=-1) == 0) & (np.diff(ends, prepend=0) != 0)
             cohort.refuse(
-                rows[ends != self.end[self.owner]],
-                "follow_up_end changes within a person",
-                "It must be known at entry.",
+                rows[changed], "follow_up_end changes within a person", "It must be known at entry."
             )
             cohort.refuse(
                 rows[time >= ends],
                 "follow-up goes on after follow_up_end",
                 "Leave those rows out with `where`.",
             )
-        early = ~self.case & ~self.censored & ((self.exit < self.end) | np.isnan(ending))
-        mend = "Give each person's own `follow_up_end`, or add a `censoring` entry to `weights` for those who are lost or die."
+        if whole_periods:
+            ends = np.floor(ends + 1e-9)
+            self._kept, rows, time, exits, ends = (
+                x[time < ends] for x in (self._kept, rows, time, exits, ends)
+            )
+            if not len(rows):
+                raise InputError("follow_up_end: nobody is followed for a whole period. Use shorter periods.")
+
+        self.rows, self.person = rows, cohort.person[rows]
+        self.starts = starts = group_starts(self.person)
+        first, last = starts[:-1], starts[1:] - 1
+        self.owner = np.repeat(np.arange(len(first)), np.diff(starts))
+        self.entry, self.exit, self.end = time[first], time[last] + 1, ends[first]
+        mend = "The whole history of exposure counts: put conditions on rows in `exposure.where`."
+        cohort.refuse(
+            rows[first[self.exit - self.entry != np.diff(starts)]], "periods are skipped after entry", mend
+        )
+
+        censored, ending = ~sample.staying[self._kept][last], cohort[options.event][rows[last]]
+        self.case = (ending == 1) & ~censored
+        if not self.case.any():
+            raise EstimationError(f"there are no events: '{options.event}' is never 1 in the rows used.")
+        early = ~self.case & ~censored & ((exits[last] < self.end - 1e-9) | np.isnan(ending))
+        mend = "Give each person's own `follow_up_end`, or add a `censoring` entry to `weights` for those who leave."
         cohort.refuse(
             rows[last[early]], "follow-up stops before its end, with no event and no censoring,", mend
         )
 
         self.modelled = method.modelled(cohort, rows)
+        needed = self.case[self.owner]
+        needed[self.modelled] = True
+        cohort.known(
+            Name(options.exposure.name), rows[needed], options.exposure.name, "or censor them before that"
+        )
+        self.exposure = cohort[options.exposure.name][rows]
+        self.exposure[np.isnan(self.exposure)] = self.exposure[needed][
+            0
+        ]  # where it enters nothing but the range
         if np.ptp(self.exposure[self.modelled]) == 0:
             raise EstimationError(
                 f"'{options.exposure.name}' never varies where it is modelled, so it has no effect to estimate."

@@ -43,7 +43,11 @@ class Sncftm(Nested):
         super().__init__(options, cohort, terms)
         self.options, name = options, options.exposure.name
         strategies = json.dumps({"never": {name: 0}, "always": {name: options.always}})
-        self.estimand = Estimand((options.event,), options.reference, strategies)
+        periods = self.periods(cohort)
+        rows = self.sampler.sample(periods).followed
+        # Under staggered entry its time is not the generator's, so its risks have no truth.
+        if np.ptp(periods.intervals[0][rows[np.diff(periods.person[rows], prepend=-1) > 0]]) == 0:
+            self.estimand = Estimand((options.event,), options.reference, strategies)
 
     def prepare(self, cohort: Cohort) -> "SncftmEstimator":
         return SncftmEstimator(self, self.periods(cohort))
@@ -52,14 +56,12 @@ class Sncftm(Nested):
 class SncftmEstimator(Estimator):
     def __init__(self, method: Sncftm, cohort: Cohort) -> None:
         self._options, self._method = method.options, method
-        self._histories = histories = Histories(method, cohort)
+        self._histories = histories = Histories(method, cohort, whole_periods=True)
         self._regression, self._declining = (
             histories.regression(histories.x),
             method.options.blip == "declining",
         )
-        self._ends = np.maximum(np.floor(histories.end - histories.entry), np.diff(histories.starts)).astype(
-            np.int64
-        )
+        self._ends = (histories.end - histories.entry).astype(np.int64)
         self._period = np.arange(len(histories.rows)) - histories.starts[histories.owner]
         self._cases, self._case_rows = (
             np.flatnonzero(histories.case),

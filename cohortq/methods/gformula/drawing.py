@@ -68,9 +68,20 @@ class Drawing:
                     used = builder.both(used, builder.apply(Op.EQUAL, before, builder.zero))
                     value = builder.where(before, builder.one, value)
                 self._watch(world, models, used)
-        return (
-            value if later is None else builder.where(later, value, builder.input(Observed(Name(self.name))))
-        )
+        if later is None:
+            return value
+        return builder.where(self._supplanted(world, later), value, builder.input(Observed(Name(self.name))))
+
+    def _supplanted(self, world: World, later: Value) -> Value:
+        """The first period's observed value stands, unless the strategy has since made it impossible."""
+        builder, tree = world.builder, self._equation.where
+        if world.changed is None or (tree is None and self._equation.kind is not None):
+            return later
+        stale = builder.apply(Op.EQUAL, world.changed, builder.one)
+        if tree is not None:
+            both = builder.apply(Op.AND, world.value(tree), builder.input(Observed(tree)))
+            stale = builder.apply(Op.AND, stale, builder.apply(Op.EQUAL, both, builder.zero))
+        return builder.apply(Op.OR, later, stale)
 
     def redraw(self, world: World, limit: Value, needed: Value) -> Value:
         redrawn = self._from_model(world, self._models(world), limit, needed)

@@ -33,23 +33,23 @@ Parameters = dict[str, list[tuple[int, Ints, Floats]]]
 
 class GFormulaEstimator(Estimator):
     def __init__(self, method: GFormula, cohort: Cohort) -> None:
-        self._method, self._cohort, options = method, cohort, method.options
+        self.method, self._cohort, options = method, cohort, method.options
         rows = method.rows(cohort)
-        followed, self._notes = rows.sample.followed, list(rows.notes)
+        followed, self._notes = rows.sample.followed, [*method.notes, *rows.notes]
         self._person, self._weighting = cohort.person[followed], Weighting(method.sampler, cohort)
         self._require_fixed(followed)
         time = cohort.intervals[0][followed]
-        self._start, period = time.min(), (time - time.min()).astype(np.int64)
-        self._periods = int(period.max()) + 1
+        self.origin, period = time.min(), (time - time.min()).astype(np.int64)
+        self.periods = int(period.max()) + 1
         self._inputs: dict[Program, Floats] = {}
         self._points: dict[Stream, tuple[Estimates, list[str]]] = {}
 
         entering = np.flatnonzero(rows.first)
         entering = entering[self._complete(followed[entering])]
-        self._population = population = Population(
+        self.population = population = Population(
             cohort, followed[entering], period[entering], list(method.cell_columns), options.allocate
         )
-        self._fitted = [
+        self.fitted = [
             FittedEquation(equation, cohort, rows.fitted[equation.name], population.cell_rows)
             for equation in (*method.variables, *method.causes)
             if equation.kind is not None
@@ -58,9 +58,9 @@ class GFormulaEstimator(Estimator):
         cell[self._person[entering]] = population.cell
         self._counted, cell = cell[self._person] >= 0, np.maximum(cell[self._person], 0)
         exposed = {equation.name: rows.exposed[equation.name] for equation in method.causes}
-        shape = (population.cells, self._periods)
-        self._observed = ObservedCourse(cohort, followed, cell * self._periods + period, shape, exposed)
-        self._reported = reported_periods(options.times, self._start, self._periods)
+        shape = (population.cells, self.periods)
+        self._observed = ObservedCourse(cohort, followed, cell * self.periods + period, shape, exposed)
+        self._reported = reported_periods(options.times, self.origin, self.periods)
         groups = {"": np.arange(population.cells)}
         for column in method.subgroups:
             groups |= population.subgroups(column)
@@ -68,18 +68,18 @@ class GFormulaEstimator(Estimator):
             self._group(term, cells, period[np.isin(cell, cells) & self._counted])
             for term, cells in groups.items()
         ]
-        self._report = Report(list(method.strategies), options.reference, list(exposed), own, self._start + 1)
+        self._report = Report(list(method.strategies), options.reference, list(exposed), own, self.origin + 1)
 
         self._samples = options.samples if method.loop.is_random else 1
-        steps = max(self._samples, len(entering)) * (self._periods - population.entry.mean())
-        self.work = sum(fitted.work for fitted in self._fitted) + 10.0 * steps * len(method.strategies)
+        steps = max(self._samples, len(entering)) * (self.periods - population.entry.mean())
+        self.work = sum(fitted.work for fitted in self.fitted) + 10.0 * steps * len(method.strategies)
 
     def _group(self, term: str, cells: Ints, periods: Ints) -> Group:
         reported = self._reported[self._reported >= periods.min()]
         return Group(term, cells, reported, reported[reported <= periods.max()])
 
     def _require_fixed(self, followed: Ints) -> None:
-        starts, method = group_starts(self._person), self._method
+        starts, method = group_starts(self._person), self.method
         for name in [*method.cell_columns, *sorted(method.carried)]:
             if constant_within(self._cohort[name][followed], starts):
                 continue
@@ -94,10 +94,10 @@ class GFormulaEstimator(Estimator):
 
     def _complete(self, rows: Ints) -> np.ndarray:
         """With complete cases, a person whose start is not known has no pseudo-people."""
-        if not self._method.options.complete_cases:
+        if not self.method.options.complete_cases:
             return np.ones(len(rows), dtype=bool)
         known = np.asarray(
-            ~np.isnan(inputs_of(self._method.program((), "risks", False), self._cohort, rows)).any(axis=0)
+            ~np.isnan(inputs_of(self.method.program((), "risks", False), self._cohort, rows)).any(axis=0)
         )
         if not known.any():
             raise EstimationError("nobody has all the values that the simulation starts from.")
@@ -108,20 +108,27 @@ class GFormulaEstimator(Estimator):
         return known
 
     def _fit(self, counts: Floats | None) -> Parameters:
-        return {fitted.equation.place: fitted.parameters(counts) for fitted in self._fitted}
+        return {fitted.equation.place: fitted.parameters(counts) for fitted in self.fitted}
 
     def _ready(self, fits: Parameters, detail: Detail) -> tuple[Program, Floats, Floats]:
         """A resample changes the parameters, never the program."""
-        chosen = tuple((fitted.equation.name, fitted.chosen) for fitted in self._fitted)
-        aliased = any(fitted.aliased(fits[fitted.equation.place]) for fitted in self._fitted)
-        program = self._method.program(chosen, detail, aliased)
-        parameters = program.parameters(self._population.cells)
+        aliased = any(fitted.aliased(fits[fitted.equation.place]) for fitted in self.fitted)
+        program = self.method.program(tuple(self.chosen.items()), detail, aliased)
+        return program, *self.load(program, fits)
+
+    @property
+    def chosen(self) -> dict[str, int]:
+        return {fitted.equation.name: fitted.chosen for fitted in self.fitted}
+
+    def load(self, program: Program, fits: Parameters) -> tuple[Floats, Floats]:
+        """A program's parameters and inputs."""
+        parameters = program.parameters(self.population.cells)
         for place, own in fits.items():
             for part, cells, values in own:
                 parameters[cells, program.places[place, part]] = values
         if program not in self._inputs:
-            self._inputs[program] = inputs_of(program, self._cohort, self._population.rows)
-        return program, parameters, self._inputs[program]
+            self._inputs[program] = inputs_of(program, self._cohort, self.population.rows)
+        return parameters, self._inputs[program]
 
     def _simulate(self, fits: Parameters, detail: Detail, crowd: Crowd, periods: int, key: int) -> Tallies:
         """Tallies for each cell and period, with the sampling weights: 1 over the number of copies."""
@@ -139,7 +146,7 @@ class GFormulaEstimator(Estimator):
         edges = [*(k * size for k in range(_REPEATS + 1)), np.maximum(copies, _REPEATS * size)]
         ranges = [np.hstack(pair) for pair in pairwise(edges)]
         parts = [
-            self._simulate(fits, "course", crowd._replace(copies=own), self._periods, key) for own in ranges
+            self._simulate(fits, "course", crowd._replace(copies=own), self.periods, key) for own in ranges
         ]
         # Where there are fewer copies than parts, the further parts serve the error alone.
         shares = [np.diff(np.minimum(own, copies)) / copies for own in ranges]
@@ -156,7 +163,7 @@ class GFormulaEstimator(Estimator):
         return whole, list(repeats)
 
     @cached_property
-    def _full(self) -> Parameters:
+    def full(self) -> Parameters:
         return self._fit(None)
 
     def estimate(self, stream: Stream) -> Estimates:
@@ -168,17 +175,17 @@ class GFormulaEstimator(Estimator):
         return self._points[stream]
 
     def _full_data(self, stream: Stream) -> tuple[Estimates, list[str]]:
-        method, report, crowd = self._method, self._report, self._population.crowd(None, self._samples)
+        method, report, crowd = self.method, self._report, self.population.crowd(None, self._samples)
         repeats: list[Tallies] = []
         if stream.replicate == 0 and method.loop.is_random:  # in a simulation study nobody reads the error
-            simulated, repeats = self._in_parts(self._full, crowd, stream.key())
+            simulated, repeats = self._in_parts(self.full, crowd, stream.key())
         else:
-            simulated = self._simulate(self._full, "course", crowd, self._periods, stream.key())
+            simulated = self._simulate(self.full, "course", crowd, self.periods, stream.key())
         weight = self._weighting.along(None) * self._counted
         observed = self._observed.tallies(weight, method.loop.described)
         estimates = self._estimates(simulated, observed)
         with np.errstate(invalid="ignore", divide="ignore"):
-            people = np.bincount(self._population.cell).astype(float)
+            people = np.bincount(self.population.cell).astype(float)
             course = report.course(simulated, observed, list(method.loop.described), people)
         findings = report.partings(simulated, observed, course, risks=not method.options.eliminate)
         findings += [
@@ -186,26 +193,24 @@ class GFormulaEstimator(Estimator):
             for name, share in self._undetermined(simulated).items()
             if share > 1e-6
         ]
-        criteria = {
-            key: value for fitted in self._fitted for key, value in fitted.labelled_criteria().items()
-        }
+        criteria = {key: value for fitted in self.fitted for key, value in fitted.labelled_criteria().items()}
         errors = report.monte_carlo_errors(repeats)
         return self._weighting.with_diagnostics(
             estimates.adding({**errors, **course, **criteria}), stream
         ), findings
 
     def resample(self, counts: Floats, stream: Stream) -> Estimates:
-        crowd = self._population.crowd(counts, self._samples)
+        crowd = self.population.crowd(counts, self._samples)
         if not len(crowd.person):
             raise EstimationError("nobody in this analysis was drawn.")
         weight = self._weighting.along(counts) * counts[self._person] * self._counted
-        simulated = self._simulate(self._fit(counts), "risks", crowd, self._periods, stream.key())
+        simulated = self._simulate(self._fit(counts), "risks", crowd, self.periods, stream.key())
         return self._estimates(simulated, self._observed.tallies(weight, {}))
 
     def _undetermined(self, simulated: Tallies) -> dict[str, float]:
         return {
             name: float(simulated[name, "undetermined"].sum() / simulated[name, "at risk"].sum())
-            for name in self._method.strategies
+            for name in self.method.strategies
             if (name, "undetermined") in simulated and simulated[name, "at risk"].any()
         }
 
@@ -214,7 +219,7 @@ class GFormulaEstimator(Estimator):
         simulated, reasons, undetermined = dict(simulated), [], self._undetermined(simulated)
         if not simulated[NATURAL, "at risk"].any():
             raise EstimationError("`while` holds for nobody at entry.")
-        for name in self._method.strategies:
+        for name in self.method.strategies:
             events = [(name, "events", cause) for cause in self._report.causes]
             if any(np.isnan(simulated[key]).any() for key in events):
                 reasons.append(
@@ -232,7 +237,7 @@ class GFormulaEstimator(Estimator):
         return Estimates(*self._report.estimates(simulated, observed), failure=" ".join(reasons) or None)
 
     def explain(self, stream: Stream) -> Explanation:
-        weights, models = self._weighting.explain(), [fitted.explain() for fitted in self._fitted]
+        weights, models = self._weighting.explain(), [fitted.explain() for fitted in self.fitted]
         notes = [
             *self._point(stream)[1],
             *weights.notes,
@@ -244,20 +249,20 @@ class GFormulaEstimator(Estimator):
 
     def _kept_rows(self, stream: Stream) -> Sheet | None:
         """The person-periods of a few pseudo-people: the same people, and random numbers, under each strategy."""
-        method, scope = self._method, self._cohort.scope
+        method, scope = self.method, self._cohort.scope
         if not method.options.keep:
             return None
         random = stream._replace(name=f"{stream.name} kept")
-        crowd = self._population.sample(method.options.keep, random.generator())
-        program, parameters, inputs = self._ready(self._full, "rows")
-        records = program.run(parameters, inputs, crowd, self._periods, random.key()).records
+        crowd = self.population.sample(method.options.keep, random.generator())
+        program, parameters, inputs = self._ready(self.full, "rows")
+        records = program.run(parameters, inputs, crowd, self.periods, random.key()).records
         table: Sheet = {}
         for strategy in method.strategies:
             person, period = np.nonzero(records[strategy, "survival"].T > 0)
             own = {
                 "strategy": [strategy] * len(person),
                 "person": (person + 1).tolist(),
-                "period": (period + self._start).tolist(),
+                "period": (period + self.origin).tolist(),
             }
             own["survival"] = records[strategy, "survival"][period, person].tolist()
             for name in (equation.name for equation in method.variables):

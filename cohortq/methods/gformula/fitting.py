@@ -172,6 +172,13 @@ class FittedEquation:
             for k, aic in enumerate(self.criteria)
         }
 
+    def terms(self, part: int) -> list[str]:
+        """The names of the coefficients."""
+        equation = self.equation
+        terms = equation.designs[self.chosen][part].terms
+        levels = [self._cohort.scope.label(equation.name, level) for level in equation.levels[1:]]
+        return [f"{level}: {term}" for level in levels for term in terms] or terms
+
     def explain(self) -> Explanation:
         equation, notes, table = self.equation, [], []
         if self.criteria:
@@ -180,10 +187,7 @@ class FittedEquation:
             )
         for part, _, label, local in self._candidates[self.chosen]:
             name = equation.place + (" (any)", " (amount)")[part] * (equation.kind == "zero_inflated")
-            terms = equation.designs[self.chosen][part].terms
-            if equation.kind == "categorical":
-                labels = [self._cohort.scope.label(equation.name, level) for level in equation.levels[1:]]
-                terms = [f"{level}: {term}" for level in labels for term in terms]
+            terms = self.terms(part)
             notes += fit_notes(f"one fit or more of {name}" if label else name, terms, local.full)
             name += label
             table += coefficient_table(name, terms, local.regression, local.full, np.ones(len(local.person)))

@@ -41,25 +41,33 @@ class Loop:
     def compile(self, chosen: Mapping[str, int], detail: Detail, aliased: bool) -> tuple[Program, set[str]]:
         """Also gives the columns that the program takes to be fixed. `chosen` has each equation's candidate."""
         builder, alive, carried = Builder(), [], set()
-        drawn = {equation.name for equation in self.variables}
-        drawings = {
-            e.name: Drawing(e, chosen.get(e.name, 0), observed_first=self.observed_first, aliased=aliased)
-            for e in (*self.variables, *self.causes)
-        }
         for strategy, rules in self.strategies.items():
-            world = World(
-                builder, self.layout, rules, drawn, rules.keys() | (set() if self.observed_first else drawn)
-            )
             with located(f"strategies.{strategy}" if rules else ""):
-                world.live(drawings[equation.name] for equation in self.variables)
-                hazards = [drawings[equation.name].hazard(world) for equation in self.causes]
-                with located("while"):
-                    following = world.optional(self.following)
+                world, hazards, following = self.period(builder, rules, chosen, aliased)
                 alive.append(self._follow(world, strategy, following, hazards, detail))
                 world.close()
             carried |= world.carried
         builder.stop_without(alive)
         return Program(builder), carried
+
+    def period(
+        self, builder: Builder, rules: Rules, chosen: Mapping[str, int], aliased: bool
+    ) -> tuple[World, list[Value], Value | None]:
+        """One strategy's world, not yet closed; each cause's hazard in it; and who is still followed."""
+
+        def drawing(equation: Equation) -> Drawing:
+            return Drawing(
+                equation, chosen.get(equation.name, 0), observed_first=self.observed_first, aliased=aliased
+            )
+
+        drawn = {equation.name for equation in self.variables}
+        world = World(
+            builder, self.layout, rules, drawn, rules.keys() | (set() if self.observed_first else drawn)
+        )
+        world.live(map(drawing, self.variables))
+        hazards = [drawing(equation).hazard(world) for equation in self.causes]
+        with located("while"):
+            return world, hazards, world.optional(self.following)
 
     def _follow(
         self, world: World, strategy: str, following: Value | None, hazards: list[Value], detail: Detail

@@ -10,9 +10,9 @@ import numpy as np
 
 from cohortq.arrays import Flags, Ints
 from cohortq.data.cohort import Cohort
-from cohortq.data.periods import as_periods, period_layout, require_whole_histories
+from cohortq.data.periods import as_periods, part_periods, period_layout, require_whole_histories
 from cohortq.engine.program import Program
-from cohortq.engine.strategies import Limit, compile_strategies, rule_trees
+from cohortq.engine.strategies import Limit, Rules, compile_strategies, rule_trees
 from cohortq.engine.survival import ALL_CAUSES
 from cohortq.errors import InputError, located, suggest
 from cohortq.generators.base import Estimand
@@ -43,13 +43,13 @@ class GFormula(Method):
         self.variables = [Equation(given, layout.scope, terms) for given in options.variables]
         self.outcomes = [Equation(given, layout.scope, terms) for given in options.outcomes]
         self.equations = [*self.variables, *self.outcomes]
-        self._endings = [
+        self.endings = [
             *(e.name for e in self.outcomes),
             *(w.censoring for w in options.weights if w.censoring),
         ]
         self._check_names(str(layout.time))
         # A column that is drawn, or that ends follow-up, is no longer what it was derived from.
-        given = {layout.time, *self._endings, *(equation.name for equation in self.variables)}
+        given = {layout.time, *self.endings, *(equation.name for equation in self.variables)}
         definitions = {name: tree for name, tree in cohort.layout.definitions.items() if name not in given}
         self.layout = replace(layout, definitions=definitions, conditions={})
         self._periods = layout
@@ -64,9 +64,13 @@ class GFormula(Method):
         self.strategies = compile_strategies(
             options.strategies, options.reference, layout.scope, simulated=True
         )
-        self._check_rules(following)
+        self._following = following
+        self.check_rules(self.strategies)
 
         self._looks_back = any(self.layout.histories(tree) for tree in self._trees(following))
+        self.notes = part_periods(
+            cohort, np.fmax.reduce([cohort[equation.name] for equation in self.outcomes])
+        )
         periods = self.periods(cohort)
         self.sampler = Sampler(options, [e.name for e in self.outcomes], periods, terms, where, [])
         fitted = self.rows(periods).fitted
@@ -134,9 +138,9 @@ class GFormula(Method):
             *filter(None, [following, *(tree for e in self.equations for tree in (e.where, e.otherwise))]),
         ]
 
-    def _check_rules(self, following: Expression | None) -> None:
+    def check_rules(self, strategies: Mapping[str, Rules]) -> None:
         """A rule that cannot reach an outcome would give a contrast of exactly 0 that looks like a finding."""
-        trees = self._trees(following)
+        trees = self._trees(self._following)
         kinds = {equation.name: equation.kind for equation in self.variables}
         by = {
             name
@@ -144,7 +148,7 @@ class GFormula(Method):
             for column in e.options.by
             for name in self.layout.reads(Name(column))
         }
-        for strategy, rules in self.strategies.items():
+        for strategy, rules in strategies.items():
             others = [(name, tree) for name, rule in rules.items() for tree in rule_trees(rule)]
             for name, rule in rules.items():
                 reached = {
@@ -153,7 +157,7 @@ class GFormula(Method):
                     for n in self.layout.reads(tree)
                 }
                 with located(f"strategies.{strategy}.{name}"):
-                    if name == self.layout.time or name in self._endings:
+                    if name == self.layout.time or name in self.endings:
                         raise InputError(
                             "a strategy cannot set the time or an outcome. For an outcome, use `eliminate`."
                         )
@@ -194,7 +198,7 @@ class GFormula(Method):
         if self._looks_back:
             require_whole_histories(cohort, cohort.at_risk)
         return cohort.shared(
-            ("periods", *self._endings), lambda: as_periods(cohort, self._periods, self._endings)
+            ("periods", *self.endings), lambda: as_periods(cohort, self._periods, self.endings)
         )
 
     def rows(self, periods: Cohort) -> Rows:

@@ -11,14 +11,22 @@ from typing import Annotated
 import typer
 
 from cohortq.errors import CohortqError, StudyFailed
-from cohortq_service.cli import reading, servers, starting
+from cohortq_service.cli import managing, reading, servers, starting
 from cohortq_service.cli.common import say
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
 _PANELS: dict[str, tuple[Callable[..., None], ...]] = {
-    "Start a study": (starting.example, starting.validate, starting.run, starting.submit),
+    "Start a study": (starting.example, starting.validate, starting.run, starting.submit, starting.generate),
     "Follow it": (reading.list_, reading.status, reading.watch, reading.results),
+    "Manage it": (
+        managing.cancel,
+        managing.resume,
+        managing.extend,
+        managing.replay,
+        managing.provenance,
+        managing.delete,
+    ),
     "Run the service": (servers.up, servers.worker, servers.reconciler, servers.flower, servers.health),
 }
 for panel, commands in _PANELS.items():

@@ -16,7 +16,6 @@ from cohortq.results import Note
 if TYPE_CHECKING:
     import pandas as pd
 
-    from cohortq_db.studies import Progress
     from cohortq_service.service import Service
 
 
@@ -80,17 +79,13 @@ def print_results(frame: "pd.DataFrame", style: Format, study: int, filtered: se
         say(f"\n{len(shown):,} of {len(frame):,} rows. For them all: cohortq results {study} --format csv")
 
 
-def report_ending(service: "Service", study: "Progress") -> None:
-    """The study's notes, and its failure if it failed. What each scenario's pilot data show is said once."""
-    from cohortq_db.results import notes
-    from cohortq_service.service import raise_if_failed
-
+def say_notes(notes: list[Note]) -> None:
+    """What each scenario's pilot data show is said once."""
     alike: dict[object, list[Note]] = {}
-    for note in notes(service.database, study.id):
+    for note in notes:
         pilot = note.message.startswith("in a pilot")
         alike.setdefault((note.analysis, re.sub(r"[\d.]+%", "", note.message)) if pilot else note, []).append(
             note
         )
     for first, *others in alike.values():
         say(f"Note: {first}" + (f" Likewise in {counted(len(others), 'other scenario')}." if others else ""))
-    raise_if_failed(study)

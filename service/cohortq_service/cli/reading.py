@@ -16,8 +16,8 @@ from cohortq_service.cli.common import (
     opened,
     print_frame,
     print_results,
-    report_ending,
     say,
+    say_notes,
 )
 from cohortq_service.text import aligned
 
@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 _FILTER = typer.Option(help="Only rows with this value. May be repeated.", rich_help_panel="Filters")
 Filter = Annotated[list[str] | None, _FILTER]
 Studies = Annotated[list[str] | None, typer.Argument(metavar="[STUDY]...", help="Ids or names.")]
-_REASONS_SHOWN = 10
+_REASONS_SHOWN = _STUDIES_SHOWN = 10
 
 
 def _clock(seconds: float) -> str:
@@ -75,8 +75,8 @@ def status(studies: Studies = None) -> None:
     from cohortq_service.progress import summary
 
     with opened() as service:
-        failed = False
-        for study in _chosen(service, studies):
+        failed, chosen = False, _chosen(service, studies)
+        for study in chosen if studies else chosen[:_STUDIES_SHOWN]:
             found = service.status(study)
             progress, reasons = found.progress, failures(service.database, study)
             print(f"Study {study} ({progress.name}): {progress.state}\n  {summary(found)}")
@@ -89,18 +89,23 @@ def status(studies: Studies = None) -> None:
                 if text:
                     print(f"  {label}: {text}")
             failed |= progress.state == "failed"
+    if not studies and len(chosen) > _STUDIES_SHOWN:
+        print(f"{len(chosen) - _STUDIES_SHOWN:,} more are unfinished. See: cohortq list")
     raise typer.Exit(int(failed))
 
 
 def follow(service: "Service", studies: Sequence[int]) -> None:
+    from cohortq_db.results import notes
     from cohortq_service.progress import show_progress
+    from cohortq_service.service import raise_if_failed
 
     errors = []
     for study in studies:
         with show_progress() as report:
             progress = service.wait(study, report)
         try:
-            report_ending(service, progress)
+            say_notes(notes(service.database, study))
+            raise_if_failed(progress)
             say(f"Study {study} is done. See: cohortq results {study}")
         except StudyFailed as error:
             errors.append(str(error))
@@ -131,24 +136,27 @@ def results(
 ) -> None:
     """Print or export a study's results."""
     from cohortq_service.export import write_file
+    from cohortq_service.service import raise_if_failed
 
     if replicates + coefficients + simulated > 1:
         raise InputError("--replicates, --coefficients and --simulated are different tables. Ask for one.")
     given = (scenario, analysis, quantity, strategy, outcome, term, time)
     wanted = {key: value for key, value in zip(KEYS, given, strict=True) if value}
     with opened() as service:
-        progress = service.summarised(study)
+        findings = service.findings(study)
         others = {
-            service.replicates: replicates,
-            service.coefficients: coefficients,
-            service.simulated: simulated,
+            findings.replicates: replicates,
+            findings.coefficients: coefficients,
+            findings.simulated: simulated,
         }
-        frame = next((read for read, asked in others.items() if asked), service.results)(progress, wanted)
+        frame = next((read for read, asked in others.items() if asked), findings.results)(wanted)
         if output is not None:
             write_file(frame, output)
             say(f"Wrote {counted(len(frame), 'row')} to {output}.")
         elif any(others.values()):
             print_frame(frame, style)
         else:
-            print_results(frame, style, progress.id, set(wanted))
-        report_ending(service, progress)
+            print_results(frame, style, findings.study.id, set(wanted))
+        say_notes(findings.notes())
+        if findings.study.state == "failed":
+            raise_if_failed(findings.study)

@@ -7,20 +7,22 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from cohortq.errors import counted
 from cohortq_service.cli.common import (
     Format,
     FormatOption,
     Workers,
     opened,
     print_results,
-    report_ending,
     say,
+    say_notes,
 )
 from cohortq_service.cli.reading import follow
 from cohortq_service.examples import example_names, write_example
 
 if TYPE_CHECKING:
     from cohortq.study import Study
+    from cohortq_service.service import Service
 
 SpecArgument = Annotated[Path, typer.Argument(help="A study's TOML file.", show_default=False)]
 Overrides = Annotated[
@@ -61,20 +63,44 @@ def run(
     chunk_size: ChunkSize = None,
 ) -> None:
     """Run a study on this machine and print its results. Running it again resumes it."""
-    from cohortq_service.progress import show_progress
-
     with opened() as service:
         study = service.store(_prepare(spec, overrides), chunk_size=chunk_size)
         gc.collect()  # the workers prepare the study for themselves, and may need this memory
-        try:
-            with show_progress() as report:
-                progress = service.run(study, workers, report)
-        except KeyboardInterrupt:
-            say("Stopped. Finished chunks are kept: the same command resumes the study.")
-            raise
-        if progress.summarised:
-            print_results(service.results(progress, {}), style, study, set())
-        report_ending(service, progress)
+        run_here(service, study, workers, style)
+
+
+def run_here(service: "Service", study: int, workers: int | None, style: Format) -> None:
+    from cohortq_service.progress import show_progress
+    from cohortq_service.service import raise_if_failed
+
+    try:
+        with show_progress() as report:
+            progress = service.run(study, workers, report)
+    except KeyboardInterrupt:
+        say("Stopped. Finished chunks are kept: the same command resumes the study.")
+        raise
+    if progress.summarised:
+        findings = service.findings(study)
+        print_results(findings.results({}), style, study, set())
+        say_notes(findings.notes())
+    raise_if_failed(progress)
+
+
+def generate(
+    spec: SpecArgument,
+    output: Annotated[Path, typer.Option(help="A new .csv or .parquet file.")],
+    scenario: Annotated[str | None, typer.Option(show_default="the first")] = None,
+    replicate: Annotated[int, typer.Option(min=1)] = 1,
+    overrides: Overrides = None,
+) -> None:
+    """Write the data set that one replicate of a simulation analyses."""
+    from cohortq.spec.loading import parse_override
+    from cohortq.study import generated_data
+    from cohortq_service.export import write_file
+
+    frame = generated_data(spec, dict(map(parse_override, overrides or ())), scenario, replicate)
+    write_file(frame, output, replace=False)
+    say(f"Wrote {counted(len(frame), 'row')} to {output}.")
 
 
 def submit(

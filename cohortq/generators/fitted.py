@@ -1,0 +1,194 @@
+"""Cohorts like the user's own: the models of a g-formula analysis as the generator, with chosen coefficients changed.
+
+People are drawn from the cohort with their history before entry. From there on everything is simulated.
+"""
+
+from collections.abc import Collection, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from pydantic import Field
+
+from cohortq.arrays import Floats
+from cohortq.data.cohort import Cohort
+from cohortq.engine.builder import Builder
+from cohortq.engine.program import Program
+from cohortq.engine.strategies import NATURAL, Rules, Setting, Strategies, compile_strategies
+from cohortq.errors import InputError, located, suggest
+from cohortq.generators.base import Estimand, Generator, Source, Truth
+from cohortq.generators.declared import Stated, constant, free_parameters, stated_truths
+from cohortq.generators.process import Period, Piece, Process
+from cohortq.kernels.machine import Op
+from cohortq.kernels.matrix import constant_within, group_starts
+from cohortq.language.scope import Scope
+from cohortq.language.tree import Name
+from cohortq.results import Key
+from cohortq.spec.schema import Data, Section, Simulation, validated
+
+if TYPE_CHECKING:
+    from cohortq.methods.gformula.estimator import GFormulaEstimator, Parameters
+
+_ROW = "`row`"  # each simulated person's entry row in the cohort. No column can have this name
+
+
+class FittedKeys(Section):
+    analysis: str
+    coefficients: dict[str, dict[str, Setting]] = {}
+    strategies: Strategies = {}
+    truths: list[Stated] = []
+
+
+class AnySize(Section):
+    n: int | None = Field(default=None, ge=2, le=50_000_000)
+
+
+class FittedProcess(Process):
+    def __init__(self, estimator: "GFormulaEstimator", fits: "Parameters", strategies: Strategies) -> None:
+        super().__init__()
+        self._estimator, self._method, self._fits = estimator, estimator.method, fits
+        self.time, self.origin, self.periods = (
+            str(self._method.layout.time),
+            estimator.origin,
+            estimator.periods,
+        )
+        self.outcomes = [equation.name for equation in self._method.causes]
+        with located("simulation"):
+            self.strategies = self.compile(strategies)
+
+    def compile(self, strategies: Strategies) -> dict[str, Rules]:
+        compiled = compile_strategies(strategies, NATURAL, self._method.layout.scope, simulated=True)
+        self._method.check_rules(compiled)
+        return compiled
+
+    def period(self, builder: Builder, rules: Rules) -> Period:
+        loop = self._method.loop
+        world, hazards, following = loop.period(builder, rules, self._estimator.chosen, aliased=False)
+        columns = {equation.name: world.value(Name(equation.name)) for equation in loop.variables}
+        world.close()
+        named = dict(zip(self.outcomes, hazards, strict=True))
+        message = (
+            "simulation.coefficients: with these, '{}' has no finite value for some people. Make them milder."
+        )
+        invalid = {
+            message.format(name): builder.apply(Op.IS_MISSING, value)
+            for name, value in (columns | named).items()
+        }
+        return Period(columns, following, None, named, invalid)
+
+    def piece(self, program: Program, n: int, random: np.random.Generator) -> Piece:
+        population = self._estimator.population
+        crowd = population.sample(n, random)
+        outcome = program.run(
+            *self._estimator.load(program, self._fits), crowd, self.periods, int(random.integers(2**63))
+        )
+        return Piece(outcome, {_ROW: population.rows[crowd.person].astype(float)})
+
+
+class Fitted(Generator):
+    keys: Collection[str] = FittedKeys.model_fields.keys()
+    needs_data = True
+
+    @classmethod
+    def parameters(cls, simulation: Simulation) -> type[Section]:
+        return free_parameters(simulation, AnySize)
+
+    def __init__(self, parameters: AnySize, simulation: Simulation, source: Source | None = None) -> None:
+        assert source is not None
+        given, values = (
+            validated(FittedKeys, simulation.optional(), "simulation"),
+            parameters.model_dump(by_alias=True),
+        )
+        with located("simulation.analysis"):
+            self._cohort, estimator = source.cohort, source.gformula(given.analysis)
+        if self._cohort.layout.time is None:
+            raise InputError("data: a fitted generator needs one row per person and period. Name a `time`.")
+        self._n = values["n"] = parameters.n or len(estimator.population.rows)
+        self._process = FittedProcess(
+            estimator, _changed(estimator, given.coefficients, values), given.strategies
+        )
+        self._stated, method = stated_truths(given.truths, values), estimator.method
+        self._made = [
+            self._process.time,
+            *(equation.name for equation in (*method.variables, *method.causes)),
+        ]
+        # Nobody is lost, and an eliminated cause never happens.
+        self._never = [name for name in method.endings if name not in self._made]
+        self._id = source.id
+        self._carried = self._fixed_columns(self._cohort)
+
+    def _fixed_columns(self, cohort: Cohort) -> list[str]:
+        rows, scope = cohort.at_risk, cohort.scope
+        starts, others = (
+            group_starts(cohort.person[rows]),
+            {"id", self._id, *self._made, *self._never, *scope.unusable, *cohort.layout.definitions},
+        )
+        return [
+            name
+            for name in scope.columns
+            if name not in others and constant_within(cohort[name][rows], starts)
+        ]
+
+    def describe(self, data: Data) -> Data:
+        derive = {name: text for name, text in data.derive.items() if name not in (*self._made, *self._never)}
+        return data.model_copy(update={"id": "id", "derive": derive})
+
+    def check(self, random: np.random.Generator) -> None:
+        self._process.check(random)
+
+    def scope(self, columns: Collection[str]) -> Scope:
+        own = self._cohort.scope
+        left = [
+            name
+            for name in own.columns
+            if name not in columns and name not in self._cohort.layout.definitions
+        ]
+        absent = {
+            name: f"'{name}' is neither fixed nor one of the g-formula's variables, so it is not generated."
+            for name in left
+        }
+        return Scope({name: own.columns.get(name) for name in (*columns, *absent)}, own.vocabulary, absent)
+
+    def generate(self, random: np.random.Generator) -> dict[str, Floats]:
+        drawn, cohort = self._process.generate(self._n, random), self._cohort
+        starts = group_starts(drawn["id"].astype(np.int64))
+        entry = drawn[_ROW][starts[:-1]].astype(np.int64)
+        before = entry - cohort.starts[cohort.person[entry]]
+        lengths = before + np.diff(starts)
+        person = np.repeat(np.arange(len(entry)), lengths)
+        step = np.arange(len(person)) - (lengths.cumsum() - lengths + before)[person]  # negative before entry
+        source, later = entry[person] + np.minimum(step, 0), step >= 0
+        columns = {
+            "id": person + 1.0,
+            **{name: cohort[name][source] for name in (*self._made, *self._carried, *self._never)},
+        }
+        for name in (*self._made, *self._never):
+            columns[name][later] = drawn.get(name, 0.0)
+        return columns
+
+    def truths(self, n: int, random: np.random.Generator, estimand: Estimand) -> dict[Key, Truth]:
+        return self._process.truths(n, random, estimand) | self._stated
+
+
+def _changed(
+    estimator: "GFormulaEstimator", changes: Mapping[str, Mapping[str, Any]], parameters: Mapping[str, float]
+) -> "Parameters":
+    """The full-data fits, with each named coefficient set to an expression in which `fitted` is its estimate."""
+    fits = {
+        place: [(part, cells, values.copy()) for part, cells, values in own]
+        for place, own in estimator.full.items()
+    }
+    models = {fitted.equation.name: fitted for fitted in estimator.fitted}
+    for name, settings in changes.items():
+        with located(f"simulation.coefficients.{name}"):
+            if name not in models:
+                raise InputError(f"the analysis has no model of '{name}'. {suggest(name, models)}")
+            terms = [models[name].terms(part) for part, _, _ in fits[models[name].equation.place]]
+            for term, setting in settings.items():
+                if not any(term in own for own in terms):
+                    raise InputError(f"its model has no term '{term}'. {suggest(term, terms[-1])}")
+                for own, (_, _, values) in zip(terms, fits[models[name].equation.place], strict=True):
+                    if term in own:
+                        values[own.index(term)] = constant(
+                            setting, {**parameters, "fitted": values[own.index(term)]}
+                        )
+    return fits

@@ -1,0 +1,99 @@
+"""What a study has found: from its stored summary, or, while it is unfinished, from the chunks that are done."""
+
+from collections.abc import Collection, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+
+from cohortq.errors import InputError, shown, suggest
+from cohortq.frames import replicate_frame, result_frame, simulated_frame
+from cohortq.results import KEYS, Note
+from cohortq.summary import Summary, summarise
+from cohortq_db import results
+from cohortq_db.database import Database
+from cohortq_db.studies import Progress, definition
+
+
+class Findings:
+    def __init__(self, database: Database, study: Progress) -> None:
+        self._database, self.study, self.partial = database, study, not study.summarised
+
+    @cached_property
+    def _so_far(self) -> Summary:
+        spec, _ = definition(self._database, self.study.id)
+        return summarise(spec, lambda name: results.batches(self._database, self.study.id, [name]))
+
+    @cached_property
+    def _table(self) -> pd.DataFrame:
+        simulation, study = self.study.kind == "simulation", self.study
+        if not self.partial:
+            return result_frame(results.result_rows(self._database, study.id, simulation), simulation)
+        if not self._so_far.rows:
+            reason = f" {study.error}" if study.error else f" See `cohortq status {study.id}`."
+            raise InputError(f"study {study.id} is {study.state}, and has no results yet.{reason}")
+        return result_frame(self._so_far.rows, simulation)
+
+    def _marked(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """The mark is a column, so that it stays with the numbers in an export."""
+        return frame.assign(partial=True) if self.partial else frame
+
+    def notes(self) -> list[Note]:
+        if not self.partial:
+            return results.notes(self._database, self.study.id)
+        done = f"{self.study.replicates_done:,} of {self.study.replicates:,} replicates"
+        return [
+            Note("", "", f"these results are PARTIAL: the study is {self.study.state}, with {done} done."),
+            *self._so_far.notes,
+            *self._so_far.errors,
+        ]
+
+    def results(self, filters: Mapping[str, Any]) -> pd.DataFrame:
+        return self._marked(_selected(self._table, self._checked(filters, KEYS, self._table)))
+
+    def replicates(self, filters: Mapping[str, Any]) -> pd.DataFrame:
+        if not self.study.replicates:
+            raise InputError(f"study {self.study.id} has no replicates. Add some with `cohortq extend`.")
+        wanted = self._checked(filters, KEYS, self._table)
+        batches = results.batches(self._database, self.study.id, wanted.get("scenario"), ["replicates"])
+        return self._marked(replicate_frame(batches, wanted))
+
+    def simulated(self, filters: Mapping[str, Any]) -> pd.DataFrame:
+        wanted = self._checked(filters, ("analysis", "strategy"), self._table)
+        return simulated_frame(results.batches(self._database, self.study.id, None, ["reference"]), wanted)
+
+    def coefficients(self, filters: Mapping[str, Any]) -> pd.DataFrame:
+        rows: Any = (
+            [(name, *row) for name, row in self._so_far.coefficients]
+            if self.partial
+            else results.coefficient_rows(self._database, self.study.id)
+        )
+        table = pd.DataFrame(rows, columns=results.COEFFICIENT_COLUMNS).astype(
+            {"estimate": float, "se": float}
+        )
+        return _selected(table, self._checked(filters, ("analysis", "term"), table))
+
+    def _checked(
+        self, filters: Mapping[str, Any], keys: Sequence[str], table: pd.DataFrame
+    ) -> dict[str, list[Any]]:
+        """Each filter as a list of values. A misspelt one must not pass for an empty result."""
+        wanted = {
+            key: list(value) if isinstance(value, list | tuple | set) else [value]
+            for key, value in filters.items()
+        }
+        for key, values in wanted.items():
+            if key not in keys:
+                raise InputError(f"this table cannot be filtered by '{key}'. {suggest(key, keys)}")
+            found = sorted(set(table[key].dropna()))
+            for value in (value for value in values if value not in found):
+                hint = suggest(str(value), (str(choice) for choice in found if choice != ""))
+                if key == "time" and found:
+                    hint = f"Its times are numbers from {shown(found[0])} to {shown(found[-1])}."
+                raise InputError(f"study {self.study.id} has no {key} {value!r}. {hint}")
+        return wanted
+
+
+def _selected(table: pd.DataFrame, wanted: Mapping[str, Collection[Any]]) -> pd.DataFrame:
+    for key, values in wanted.items():
+        table = table[table[key].isin(values)]
+    return table.reset_index(drop=True)

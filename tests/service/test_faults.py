@@ -1,0 +1,295 @@
+"""Faults on real processes and servers. Each must end in the results of an undisturbed run, to the bit."""
+
+import resource
+import signal
+import subprocess
+import time
+from contextlib import closing, suppress
+
+import psutil
+import pytest
+from sqlalchemy import func, select
+
+from cohortq_db.database import Database
+from cohortq_db.dispatch import Message
+from cohortq_db.models import Chunk, ChunkOutput, Dataset, Study
+from cohortq_service import Client, ServiceError, StudyFailed
+from cohortq_workers.broker import Broker
+from support import trouble
+from support.servers import Postgres, Valkey, eventually
+from support.shell import Shell
+from support.studies import people
+
+SPEC = """
+data = { path = "people.csv", id = "id", exit = "time" }
+bootstrap.replicates = 60
+analyses.cox = { method = "cox", event = "event", model = "a + z" }
+analyses.slow = { method = "trouble", sleep = 0.05 }
+"""
+
+
+class Site:
+    """A cluster of two workers and a reconciler, which the tests of this module share and damage."""
+
+    def __init__(self, folder, postgres, valkey):
+        self.shell, self.postgres, self.valkey, self.studies = Shell(folder), postgres, valkey, 0
+        people().to_csv(folder / "people.csv", index=False)
+        (folder / "study.toml").write_text(SPEC)
+        self.shell.environment |= {"PYTHONPATH": trouble.install(folder), "COHORTQ_LEASE_SECONDS": "2"}
+        self.wanted = self.shell("run", "study.toml", "--format=csv", "--set=analyses.slow.sleep=0").stdout
+        self.url = postgres.new_database()
+        self.shell.environment |= {"COHORTQ_DATABASE_URL": self.url, "COHORTQ_BROKER_URL": valkey.url}
+        self.shell("db", "upgrade")
+        self.client, self.database = Client(self.url), Database(self.url)
+        self.reconciler, self.workers = self.shell.start("reconciler"), [self.worker(), self.worker()]
+
+    def worker(self, **settings):
+        return self.shell.start("worker", "--workers=1", **{"COHORTQ_CHUNK_SECONDS": "8", **settings})
+
+    def arguments(self, *changes, size=4):
+        self.studies += 1
+        return [
+            "submit",
+            "study.toml",
+            f"--chunk-size={size}",
+            f"--set=name=s{self.studies}",
+            *(f"--set={c}" for c in changes),
+        ]
+
+    def submit(self, *changes, size=4):
+        return int(self.shell(*self.arguments(*changes, size=size)).stdout)
+
+    def query(self, statement):
+        with self.database.read() as connection:
+            return connection.scalars(statement).all()
+
+    def holders(self, study):
+        busy = select(Chunk.worker).where(
+            Chunk.study_id == study, Chunk.state == "running", Chunk.kind == "replicates"
+        )
+        return [int(name.split("@")[0].split("-")[1]) for name in self.query(busy)]
+
+    def caught(self, study):
+        """One of our workers' children, frozen while it holds a chunk."""
+
+        def catch():
+            for child in (
+                child for worker in self.workers for child in psutil.Process(worker.pid).children()
+            ):
+                if child.pid in self.holders(study):
+                    child.suspend()
+                    if child.pid in self.holders(study):
+                        return child
+                    child.resume()
+
+        return eventually(catch)
+
+    def assert_undisturbed(self, study):
+        self.client.wait(study, timeout=300)
+        assert self.shell("results", study, "--format=csv").stdout == self.wanted
+        stored = select(Chunk.size).join(ChunkOutput).where(Chunk.study_id == study)
+        assert sum(self.query(stored)) == 60
+
+    def attempts(self, study):
+        return max(self.query(select(Chunk.attempts).where(Chunk.study_id == study)))
+
+    def close(self):
+        self.shell.close()
+        self.client.close()
+        self.database.close()
+
+
+@pytest.fixture(scope="module")
+def site(tmp_path_factory):
+    with (
+        closing(Postgres()) as postgres,
+        closing(Valkey()) as valkey,
+        closing(Site(tmp_path_factory.mktemp("site"), postgres, valkey)) as made,
+    ):
+        yield made
+
+
+def test_a_killed_child_and_then_a_whole_worker(site):
+    study = site.submit()
+    site.caught(study).kill()
+    child = site.caught(study)
+    (worker,) = (worker for worker in site.workers if worker.pid == child.ppid())
+    worker.kill()
+    with suppress(psutil.NoSuchProcess):
+        child.kill()
+    site.workers = [site.worker(), *(other for other in site.workers if other is not worker)]
+    site.assert_undisturbed(study)
+    assert site.attempts(study) > 1
+
+
+def test_a_worker_frozen_past_its_lease_and_then_woken(site):
+    study = site.submit()
+    child = site.caught(study)
+    eventually(lambda: site.attempts(study) > 1)
+    child.resume()
+    site.assert_undisturbed(study)
+
+
+def test_a_killed_reconciler_and_then_two_at_once(site):
+    study = site.submit(size=1)
+    site.reconciler.kill()
+    second, site.reconciler = site.shell.start("reconciler"), site.shell.start("reconciler")
+    site.assert_undisturbed(study)
+    second.terminate()
+    assert site.attempts(study) == 1
+
+
+def test_a_flushed_broker_and_messages_delivered_twice(site):
+    study = site.submit(size=2)
+    site.valkey.client.flushall()
+    (version,) = site.query(select(Study.code_version).where(Study.id == study))
+    with closing(Broker(site.valkey.url)) as broker:
+        chunks = site.query(
+            select(Chunk.id).where(Chunk.study_id == study).order_by(Chunk.id.desc()).limit(12)
+        )
+        broker.send([Message(chunk, study, "twice", "") for chunk in chunks for _ in range(2)], version)
+    site.assert_undisturbed(study)
+    assert site.attempts(study) == 1
+
+
+def test_a_broker_that_is_down_at_submit_and_restarted_in_mid_study(site):
+    site.valkey.stop()
+    refused = site.shell(*site.arguments(), expect=2)
+    site.valkey.start()
+    assert "is stored" in refused.stderr
+    eventually(lambda: site.holders(int(refused.stdout)))
+    site.valkey.stop()
+    site.valkey.start()
+    site.assert_undisturbed(int(refused.stdout))
+
+
+def test_a_database_that_crashes_in_mid_study(site):
+    study = site.submit("analyses.slow.sleep=0.2", size=2)
+    watcher = site.shell.start("watch", study)
+    eventually(lambda: "replicates" in watcher.log.read_text() and site.holders(study))
+    site.postgres.stop(signal.SIGQUIT)
+    time.sleep(3)  # longer than a lease
+    site.postgres.start()
+    site.assert_undisturbed(study)
+    assert watcher.wait() == 0
+
+
+def test_a_submitter_killed_in_mid_submit(site):
+    arguments, studies = site.arguments(), site.query(select(func.count()).select_from(Study))
+    with site.database.write() as connection:  # it will have written the study, and wait to write its chunks
+        connection.exec_driver_sql("LOCK TABLE chunks IN SHARE MODE")
+        submitter = site.shell.start(*arguments)
+        blocked = "SELECT count(*) FROM pg_locks WHERE NOT granted AND mode = 'RowExclusiveLock'"
+        eventually(lambda: connection.exec_driver_sql(blocked).scalar())
+        submitter.kill()
+        submitter.wait()
+    assert site.query(select(func.count()).select_from(Study)) == studies
+    site.assert_undisturbed(int(site.shell(*arguments).stdout))
+
+
+def test_a_chunk_that_outlasts_its_lease_and_is_delivered_again(site):
+    """A visibility timeout does no more than this: it delivers the message again while its chunk still runs."""
+    study = site.submit("analyses.slow.sleep=0.08", size=60)
+    eventually(lambda: site.holders(study))
+    (version,) = site.query(select(Study.code_version).where(Study.id == study))
+    with closing(Broker(site.valkey.url)) as broker:
+        running = site.query(select(Chunk.id).where(Chunk.study_id == study, Chunk.state == "running"))
+        broker.send([Message(chunk, study, "again", "") for chunk in running], version)
+    site.assert_undisturbed(study)
+    assert (
+        site.attempts(study) == 1
+        and max(site.query(select(Chunk.seconds).where(Chunk.study_id == study))) > 4
+    )
+
+
+@pytest.mark.parametrize(("does", "reason"), [("exit", "its worker died"), ("allocate", "ran out of memory")])
+def test_a_chunk_that_always_fails_stops_its_own_study_alone(site, tmp_path, does, reason):
+    (tmp_path / "broken").touch()
+    doomed = site.submit(f"analyses.slow.does={does}", f"analyses.slow.while={tmp_path / 'broken'}", size=60)
+    site.assert_undisturbed(site.submit())
+    with pytest.raises(StudyFailed, match=f"failed 5 times: .*{reason}"):
+        site.client.wait(doomed, timeout=300)
+    (tmp_path / "broken").unlink()
+    site.shell("resume", doomed)
+    site.assert_undisturbed(doomed)
+
+
+def test_cancelling_stops_even_a_stuck_chunk_and_resuming_loses_nothing(site, tmp_path):
+    (tmp_path / "stuck").touch()
+    study = site.submit("analyses.slow.sleep=3000", f"analyses.slow.while={tmp_path / 'stuck'}")
+    busy = [psutil.Process(pid) for pid in eventually(lambda: site.holders(study))]
+    site.shell("cancel", study)
+    eventually(lambda: not site.holders(study) and not any(process.is_running() for process in busy), 60)
+    with pytest.raises(StudyFailed, match="cancelled"):
+        site.client.wait(study)
+    (tmp_path / "stuck").unlink()
+    site.shell("resume", study)
+    site.assert_undisturbed(study)
+    assert site.attempts(study) == 1
+
+
+def test_a_small_study_does_not_wait_behind_a_huge_one_which_can_be_read_and_deleted(site):
+    huge = site.submit("bootstrap.replicates=20000", "analyses.slow.sleep=0.02")
+    site.assert_undisturbed(site.submit("analyses.slow.sleep=0"))
+    partial = site.shell("results", huge, "--format=csv")
+    assert "PARTIAL" in partial.stderr and partial.stdout.splitlines()[0].endswith(",partial")
+    assert "left" in eventually(lambda: site.shell("status", huge).stdout)
+    site.shell("delete", huge)
+    assert not site.query(select(Chunk.id).where(Chunk.study_id == huge)) and site.query(select(Dataset.hash))
+    site.assert_undisturbed(site.submit("analyses.slow.sleep=0"))
+
+
+def test_a_study_of_another_code_version_waits_for_its_own_worker(site):
+    other = {"PYTHONPATH": ""}  # without the extension, the code version differs
+    submitted = site.shell(
+        *site.arguments("analyses={cox={method='cox', event='event', model='a'}}"), **other
+    )
+    study = int(submitted.stdout)
+    assert "no worker has this study's code version" in submitted.stderr
+    site.assert_undisturbed(site.submit("analyses.slow.sleep=0"))
+    assert site.attempts(study) == 0
+    worker = site.worker(**other)
+    site.client.wait(study, timeout=300)
+    worker.terminate()
+
+
+def test_a_chunk_that_runs_out_of_time(shell, study, tmp_path):
+    stuck = "--set", "analyses={it={method='trouble', sleep=0.4}}", "--chunk-size=40", "--workers=1"
+    done = shell(
+        "run",
+        study,
+        *stuck,
+        expect=1,
+        PYTHONPATH=trouble.install(tmp_path),
+        COHORTQ_CHUNK_SECONDS="1",
+        COHORTQ_LEASE_SECONDS="2",
+    )
+    assert "failed 5 times: it ran longer than COHORTQ_CHUNK_SECONDS (1)" in done.stderr
+
+
+def test_a_full_disk_is_a_clear_error_and_the_study_resumes(shell, study):
+    arguments = ["run", str(study), "--set=bootstrap.replicates=1500", "--format=csv"]
+    wanted = shell(*arguments, COHORTQ_HOME="roomy").stdout
+
+    def no_file_above_500_kb():
+        resource.setrlimit(resource.RLIMIT_FSIZE, (500_000, 500_000))
+
+    options = {"cwd": shell.folder, "env": {**shell.environment, "COHORTQ_LEASE_SECONDS": "2"}, "text": True}
+    full = subprocess.run(
+        ["cohortq", *arguments], capture_output=True, preexec_fn=no_file_above_500_kb, **options
+    )
+    assert full.returncode == 2 and "the space on its disk" in full.stderr and "Traceback" not in full.stderr
+    with Client() as client:
+        assert 0 < client.status(1).replicates_done[0] < 1500
+    assert shell(*arguments).stdout == wanted
+
+
+def test_a_transaction_that_was_cut_off_is_an_outage_and_not_a_fault(postgres):
+    with (
+        closing(Database(postgres.new_database())) as database,
+        pytest.raises(ServiceError),
+        database.write() as connection,
+    ):
+        connection.exec_driver_sql("SET idle_in_transaction_session_timeout = 1")
+        time.sleep(0.2)
+        connection.exec_driver_sql("SELECT 1")
