@@ -68,20 +68,28 @@ class Drawing:
                     used = builder.both(used, builder.apply(Op.EQUAL, before, builder.zero))
                     value = builder.where(before, builder.one, value)
                 self._watch(world, models, used)
-        if later is None:
-            return value
-        return builder.where(self._supplanted(world, later), value, builder.input(Observed(Name(self.name))))
+        return value if later is None else builder.where(later, value, self._at_entry(world, value))
 
-    def _supplanted(self, world: World, later: Value) -> Value:
-        """The first period's observed value stands, unless the strategy has since made it impossible."""
-        builder, tree = world.builder, self._equation.where
-        if world.changed is None or (tree is None and self._equation.kind is not None):
-            return later
-        stale = builder.apply(Op.EQUAL, world.changed, builder.one)
-        if tree is not None:
-            both = builder.apply(Op.AND, world.value(tree), builder.input(Observed(tree)))
-            stale = builder.apply(Op.AND, stale, builder.apply(Op.EQUAL, both, builder.zero))
-        return builder.apply(Op.OR, later, stale)
+    def _at_entry(self, world: World, simulated: Value) -> Value:
+        """The observed value stands, but for what follows by definition from a change that the strategy made."""
+        equation, builder, apply = self._equation, world.builder, world.builder.apply
+        observed = builder.input(Observed(Name(self.name)))
+        if world.changed is None or (equation.where is None and equation.kind is not None):
+            return observed
+        now, then = world.value(equation.otherwise), builder.input(Observed(equation.otherwise))
+        # A number moves by as much as its expression does: on a first row the two need not be equal.
+        moved = now if equation.text else apply(Op.ADD, observed, apply(Op.SUBTRACT, now, then))
+        stated = apply(Op.WHERE, apply(Op.EQUAL, now, then), observed, moved)
+        stated = apply(Op.WHERE, apply(Op.IS_MISSING, then), observed, stated)
+        if equation.where is None:
+            return stated
+        holds, held = world.value(equation.where), builder.input(Observed(equation.where))
+        return apply(
+            Op.WHERE,
+            holds,
+            apply(Op.WHERE, held, observed, simulated),
+            apply(Op.WHERE, held, simulated, stated),
+        )
 
     def redraw(self, world: World, limit: Value, needed: Value) -> Value:
         redrawn = self._from_model(world, self._models(world), limit, needed)

@@ -45,6 +45,7 @@ class Equation:
             (scope.labels if self.kind in ("categorical", None) else scope.require_number)(self.name)
             for name in options.by:
                 scope.labels(name)
+        self.text = scope.columns[self.name] is not None
         with located(f"{self.place}.where"):
             self.where = condition(options.where, scope)
         self.otherwise: Expression = Number(0)

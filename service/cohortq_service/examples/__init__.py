@@ -39,7 +39,10 @@ def _generated(generator: str, **parameters: Any) -> bytes:
 
 _DATA: dict[str, dict[str, Callable[[], bytes]]] = {
     "nhefs": {"nhefs.csv": _nhefs},
-    **{name: {"silica.csv.gz": partial(_generated, "silica", n=20_000)} for name in ("silica", "pathways")},
+    **{
+        name: {"silica.csv.gz": partial(_generated, "silica", n=20_000)}
+        for name in ("silica", "pathways", "null_effect")
+    },
     "compare": {"workers.csv.gz": partial(_generated, "healthy_worker", n=20_000)},
     "disaster": {"disaster.csv.gz": partial(_generated, "disaster")},
 }

@@ -1,0 +1,122 @@
+"""The service at scale, on a real PostgreSQL that syncs to disk: python benchmarks/scale.py"""
+
+import multiprocessing
+import sys
+import tempfile
+import time
+from contextlib import closing
+from dataclasses import replace
+from pathlib import Path
+
+from measure import measured
+from sqlalchemy import func, select
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+from cohortq.study import prepare_study
+from cohortq_db.ledger import Ledger
+from cohortq_db.models import Chunk
+from cohortq_db.schema import connect
+from cohortq_db.submission import store_study
+from cohortq_service import Client
+from support.servers import Postgres, Valkey
+from support.shell import Shell
+
+BASE = {"simulation.scenarios": {"base": {}}, "simulation.truth_n": 1000}
+FLAGS = ["--set=simulation.scenarios={base={}}", "--set=simulation.truth_n=1000"]
+
+
+def fill(url, spec, study):
+    """Claim and complete every chunk with one batch that is computed once."""
+    plan, ledger, made = prepare_study(spec, BASE).plan, Ledger(connect(url), 60), {}
+    began = None
+    while (claim := ledger.claim_next(study, "filler")) and claim.kind != "summary":
+        if claim.size not in made:
+            made[claim.size] = plan.run("base", claim.start, claim.size)
+            began = time.time()
+        ledger.complete(claim, replace(made[claim.size], first=claim.start), 1.0)
+    if claim:
+        ledger.release(claim)
+    return began, time.time()
+
+
+def a_million(url, folder, spec):
+    million = "--set=simulation.replicates=1000000"
+    measured(["validate", spec, *FLAGS], folder)
+    print(
+        f"| `submit` of 1,000,000 replicates | {measured(['submit', spec, *FLAGS, million], folder, COHORTQ_DATABASE_URL=url)[1]:.1f} s |"
+    )
+    fill(url, spec, 1)
+    _, seconds, megabytes = measured(
+        ["resume", "1", "--here", "--workers=1"], folder, COHORTQ_DATABASE_URL=url
+    )
+    print(f"| Summarising them | {seconds:.1f} s, {megabytes:.0f} MB |", flush=True)
+
+
+def ledger_rate(url, spec):
+    with closing(connect(url)) as database:
+        study = store_study(
+            database, prepare_study(spec, {**BASE, "simulation.replicates": 30_000}), chunk_size=10
+        )
+    with multiprocessing.get_context("spawn").Pool(2) as pool:
+        began, ended = zip(*pool.starmap(fill, [(url, spec, study)] * 2), strict=True)
+    print(
+        f"| Chunks claimed and stored a second, by two processes | {3000 / (max(ended) - min(began)):.0f} |",
+        flush=True,
+    )
+
+
+def crowded(url, folder, spec):
+    prepared = prepare_study(spec, {**BASE, "simulation.replicates": 100})
+    with closing(connect(url)) as database:
+        for k in range(1000):
+            store_study(
+                database,
+                replace(prepared, spec=prepared.spec.model_copy(update={"name": f"s{k}"})),
+                chunk_size=1,
+            )
+    for arguments in (["status"], ["status", "s500"], ["list"]):
+        seconds = measured(arguments, folder, COHORTQ_DATABASE_URL=url)[1]
+        print(
+            f"| `{' '.join(arguments)}` with 1,000 studies and 100,000 chunks | {seconds:.2f} s |", flush=True
+        )
+
+
+def workers(url, folder, spec):
+    with (
+        closing(Valkey()) as valkey,
+        closing(Shell(folder)) as shell,
+        Client(url, valkey.url) as client,
+        closing(connect(url)) as database,
+    ):
+        shell.environment |= {"COHORTQ_DATABASE_URL": url, "COHORTQ_BROKER_URL": valkey.url}
+        shell.start("reconciler")
+        took = {}
+        for count in (1, 2):
+            shell.start("worker", "--workers=1")
+            for name, replicates in (("warm", 3200 * count), ("timed", 19_200)):
+                overrides = {**BASE, "name": f"{name}{count}", "simulation.replicates": replicates}
+                client.wait(study := client.submit(spec, overrides=overrides, chunk_size=800))
+            row = client.status(study).iloc[0]
+            took[count] = (row.finished_at - row.submitted_at).total_seconds()
+            with database.read() as connection:
+                busy = connection.scalar(select(func.sum(Chunk.seconds)).where(Chunk.study_id == study))
+            print(
+                f"| Time not spent computing, {count} Celery worker(s), chunks of {busy / 24:.1f} s | {1 - busy / count / took[count]:.1%} |"
+            )
+        print(f"| Two workers against one | {took[1] / took[2]:.2f} times |", flush=True)
+
+
+def main():
+    with tempfile.TemporaryDirectory() as scratch, closing(Postgres(durable=True)) as postgres:
+        folder, urls = Path(scratch), [postgres.new_database() for _ in range(3)]
+        spec = measured(["example", "nonpositivity", scratch], folder)[0].strip()
+        for url in urls:
+            measured(["db", "upgrade"], folder, COHORTQ_DATABASE_URL=url)
+        a_million(urls[0], folder, spec)
+        ledger_rate(urls[0], spec)
+        crowded(urls[1], folder, spec)
+        workers(urls[2], folder, spec)
+
+
+if __name__ == "__main__":
+    main()
