@@ -5,12 +5,14 @@ BIN := .venv/bin
 
 demo: install demo/nhefs.toml
 	$(BIN)/cohortq run demo/nhefs.toml
+	@$(BIN)/cohortq report nhefs --output demo/nhefs.html >/dev/null
+	@echo "The report is demo/nhefs.html"
 
 demo/nhefs.toml: | install
 	$(BIN)/cohortq example nhefs demo
 
 test: .venv/dev
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest --numprocesses=2 --dist=loadfile
 
 lint: .venv/dev
 	$(BIN)/ruff check .

@@ -124,7 +124,8 @@ def main(faults=200, seed=0):
             repeated = connection.scalar(select(func.count()).where(Chunk.attempts > 1))
         print(dict(done))
         print(
-            f"{done.total()} faults, {len(client.list())} studies, {repeated} chunks run again, {resumed} resumed, {len(wrong)} wrong"
+            f"{done.total()} faults, {len(client.list())} studies, {repeated} chunks run "
+            f"again, {resumed} resumed, {len(wrong)} wrong"
         )
         chaos.database.close()
     if wrong:

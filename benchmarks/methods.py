@@ -57,7 +57,8 @@ def row(what: str, folder: Path, *arguments: str) -> None:
 
 def g_estimation(folder: Path) -> None:
     for n in (6000, 6000, 60_000):  # the first run fills the cache of compiled code
-        source = f'simulation = {{ generator = "healthy_worker", replicates = 1, parameters = {{ n = {n}, loss = true }} }}'
+        parameters = f"{{ n = {n}, loss = true }}"
+        source = f'simulation = {{ generator = "healthy_worker", replicates = 1, parameters = {parameters} }}'
         (folder / "source.toml").write_text(source + "\nanalyses.none = {}")
         (folder / "workers.csv").unlink(missing_ok=True)
         measured(["generate", "source.toml", "--output=workers.csv"], folder)
@@ -96,7 +97,8 @@ def generator() -> None:
     began = time.perf_counter()
     rows = sum(source.generate(plan._stream("base", k, "data")).size for k in range(500))
     print(
-        f"| `declared`, person-periods a second on one core | {rows / (time.perf_counter() - began) / 1e6:.0f} million | |"
+        "| `declared`, person-periods a second on one core | "
+        f"{rows / (time.perf_counter() - began) / 1e6:.0f} million | |"
     )
 
 

@@ -43,7 +43,8 @@ def a_million(url, folder, spec):
     million = "--set=simulation.replicates=1000000"
     measured(["validate", spec, *FLAGS], folder)
     print(
-        f"| `submit` of 1,000,000 replicates | {measured(['submit', spec, *FLAGS, million], folder, COHORTQ_DATABASE_URL=url)[1]:.1f} s |"
+        "| `submit` of 1,000,000 replicates | "
+        f"{measured(['submit', spec, *FLAGS, million], folder, COHORTQ_DATABASE_URL=url)[1]:.1f} s |"
     )
     fill(url, spec, 1)
     _, seconds, megabytes = measured(
@@ -101,7 +102,8 @@ def workers(url, folder, spec):
             with database.read() as connection:
                 busy = connection.scalar(select(func.sum(Chunk.seconds)).where(Chunk.study_id == study))
             print(
-                f"| Time not spent computing, {count} Celery worker(s), chunks of {busy / 24:.1f} s | {1 - busy / count / took[count]:.1%} |"
+                f"| Time not spent computing, {count} Celery worker(s), chunks of "
+                f"{busy / 24:.1f} s | {1 - busy / count / took[count]:.1%} |"
             )
         print(f"| Two workers against one | {took[1] / took[2]:.2f} times |", flush=True)
 

@@ -58,3 +58,32 @@ def counted(number: SupportsInt, noun: str) -> str:
 def shown(value: float) -> str:
     """A number as a user would type it."""
     return f"{value + 0.0:.15g}"
+
+
+class Problems:
+    """Mistakes that do not depend on each other, gathered so that the user can mend them in one go."""
+
+    def __init__(self, found: Iterable[str] = ()) -> None:
+        self._found = list(found)
+
+    def add(self, message: str) -> None:
+        self._found.append(message)
+
+    @contextmanager
+    def gathering(self) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            self.add(str(error))
+
+    def error(self) -> InputError:
+        found = list(dict.fromkeys(self._found))
+        return InputError(
+            found[0]
+            if len(found) == 1
+            else "\n".join([f"{len(found)} problems:", *(f"- {m}" for m in found)])
+        )
+
+    def raise_any(self) -> None:
+        if self._found:
+            raise self.error()

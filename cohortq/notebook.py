@@ -35,7 +35,7 @@ def analyze(
         for scenario, total in summary.further.items():
             first = done[scenario][-1].first + len(done[scenario][-1].values)
             done[scenario].append(plan.run(scenario, first, total + 1 - first))
-    for note in summary.notes:
+    for note in (*study.notes, *summary.notes):
         warnings.warn(str(note), CohortqWarning, stacklevel=2)
     if summary.errors:
         raise EstimationError("\n".join(map(str, summary.errors)))

@@ -31,7 +31,7 @@ class Replay:
         return replicate_frame([self._plan.run(self._scenario, self._replicate, 1, trace=on_traceback)], {})
 
     def data(self) -> pd.DataFrame:
-        """A resample has each person as often as they were drawn, under new ids, so that it can be analysed as it is."""
+        """A resample has each person as often as drawn, under new ids, so that it can be analysed as it is."""
         plan = self._plan
         if isinstance(plan, SimulationPlan):
             return plan.data(self._scenario, self._replicate)

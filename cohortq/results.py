@@ -1,6 +1,10 @@
 """The vocabulary of the result table: its columns, its keys and its quantities."""
 
+import re
+from collections.abc import Iterable
 from typing import Any, NamedTuple
+
+from cohortq.errors import counted
 
 KEYS = ("scenario", "analysis", "quantity", "strategy", "outcome", "term", "time")
 VALUES = ("estimate", "se", "lower", "upper", "replicates", "failed")
@@ -77,3 +81,18 @@ class Failure(NamedTuple):
     replicate: int
     analysis: str
     reason: str
+
+
+def grouped_notes(notes: Iterable[Note]) -> list[str]:
+    """What each scenario's pilot data show is said once."""
+    alike: dict[object, list[Note]] = {}
+    for note in notes:
+        pilot = note.message.startswith("in a pilot")
+        alike.setdefault(
+            (note.analysis, re.sub(r"[\d.,]*\d%?", "", note.message)) if pilot else note, []
+        ).append(note)
+    likewise = " Likewise in {}."
+    return [
+        str(first) + likewise.format(counted(len(others), "other scenario")) * bool(others)
+        for first, *others in alike.values()
+    ]

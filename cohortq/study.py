@@ -5,10 +5,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from cohortq.chunking import chunk_size, cut_into_chunks
-from cohortq.data.files import read_file
+from cohortq.data.build import build_cohort
+from cohortq.data.loading import load_table
 from cohortq.data.table import Table
 from cohortq.errors import CohortqWarning, InputError, located, suggest
 from cohortq.plans import compile_plan
@@ -29,6 +31,7 @@ class Study:
     table: Table | None
     plan: Plan
     seconds_a_replicate: float  # a guess
+    notes: list[str]  # on how its files were read
 
     @property
     def fingerprint(self) -> str:
@@ -39,7 +42,8 @@ class Study:
         return chunk_size(self.seconds_a_replicate, self.spec.replicates * len(self.plan.scenarios))
 
     def describe(self) -> str:
-        return "\n".join([f"Study '{self.spec.name}' is ready to run.", *self.plan.describe()])
+        lines = [f"Study '{self.spec.name}' is ready to run.", *self.plan.describe()]
+        return "\n".join([*lines, *(f"Note: {note}" for note in self.notes)])
 
     def chunks(self, size: int | None = None) -> list[tuple[int, int]]:
         """The first replicate and the count of each chunk that a scenario begins with."""
@@ -50,16 +54,32 @@ def prepare_study(
     source: SpecSource, overrides: Mapping[str, Any] | None = None, data: pd.DataFrame | None = None
 ) -> Study:
     loaded = load_spec(source, overrides)
+    study = planned(loaded.origin, *load_data(loaded, data))
+    if data is not None and isinstance(study.plan, CohortPlan):
+        _warn_of_categoricals(data, study.plan.cohort.scope.used)
+    return study
+
+
+def load_data(loaded: Loaded, data: pd.DataFrame | None) -> tuple[Spec, Table | None, list[str]]:
+    spec, notes = loaded.spec, list(loaded.notes)
     with located(loaded.origin):
-        table = _table(loaded, data)
-        plan = compile_plan(loaded.spec, table)
-        if data is not None and isinstance(plan, CohortPlan):
-            _warn_of_categoricals(data, plan.cohort.scope.used)
-        if loaded.spec.stop is not None and loaded.spec.stop.quantity not in QUANTITIES:
+        if spec.simulation is not None and data is None and spec.data.path is None:
+            return spec, None, notes
+        if spec.simulation is not None and not find_generator(spec.simulation.generator).needs_data:
             raise InputError(
-                f"stop.quantity: there is no such quantity. {suggest(loaded.spec.stop.quantity, QUANTITIES)}"
+                "with [simulation], the generator supplies the data. Remove data.path, or pass no data."
             )
-        return Study(loaded.spec, table, plan, plan.check())
+        return *load_table(spec, loaded.folder, data, notes), notes
+
+
+def planned(origin: str, spec: Spec, table: Table | None, notes: list[str]) -> Study:
+    with located(origin):
+        if spec.stop is not None and spec.stop.quantity not in QUANTITIES:
+            raise InputError(
+                f"stop.quantity: there is no such quantity. {suggest(spec.stop.quantity, QUANTITIES)}"
+            )
+        plan = compile_plan(spec, table)
+        return Study(spec, table, plan, plan.check(), notes)
 
 
 def _warn_of_categoricals(data: pd.DataFrame, used: set[str]) -> None:
@@ -72,37 +92,26 @@ def _warn_of_categoricals(data: pd.DataFrame, used: set[str]) -> None:
                 warnings.warn(message, CohortqWarning, stacklevel=4)
 
 
-def _table(loaded: Loaded, data: pd.DataFrame | None) -> Table | None:
-    spec = loaded.spec
-    if (
-        spec.simulation is not None
-        and spec.data.path is not None
-        and not find_generator(spec.simulation.generator).needs_data
-    ):
-        raise InputError("with [simulation], the generator supplies the data. Remove data.path.")
-    if spec.simulation is not None and data is None and spec.data.path is None:
-        return None
-    if data is not None:
-        if not isinstance(data, pd.DataFrame):
-            raise InputError(f"the data must be a pandas DataFrame, not {type(data).__name__}.")
-        return Table.from_frame(data, spec.data.id)
-    if spec.data.path is None:
-        raise InputError("there is no source of data. Add `path` to [data], or a [simulation].")
-    path = loaded.folder / spec.data.path
-    with located("data.path"):
-        frame = read_file(path)
-        with located(str(path)):
-            return Table.from_frame(frame, spec.data.id)
+def stored_data(source: SpecSource, overrides: Mapping[str, Any] | None) -> tuple[pd.DataFrame, list[str]]:
+    """A cohort as the analyses see it: in order, built into periods if it has jobs, with its derived columns."""
+    loaded = load_spec(source, overrides)
+    spec, table, notes = load_data(loaded, None)
+    with located(loaded.origin):
+        if table is None:
+            raise InputError("there is no cohort here. For a simulation's data, use `cohortq generate`.")
+        cohort = build_cohort(table, spec.data)
+        return cohort.frame(list(cohort.scope.columns), np.arange(cohort.size)), notes
 
 
 def generated_data(
     source: SpecSource, overrides: Mapping[str, Any] | None, scenario: str | None, replicate: int
 ) -> pd.DataFrame:
     loaded = load_spec(source, overrides)
+    spec, table, _ = load_data(loaded, None)
     with located(loaded.origin):
-        if loaded.spec.simulation is None:
+        if spec.simulation is None:
             raise InputError("there is no [simulation] to generate data from. Add one.")
-        plan = SimulationPlan(loaded.spec, loaded.spec.simulation, _table(loaded, None))
+        plan = SimulationPlan(spec, spec.simulation, table)
         if scenario is not None and scenario not in plan.scenarios:
             raise InputError(f"there is no scenario '{scenario}'. {suggest(scenario, plan.scenarios)}")
         return plan.data(scenario or plan.scenarios[0], replicate)

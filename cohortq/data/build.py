@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 
 from cohortq.arrays import Floats, Ints
+from cohortq.data.cells import Words, why_unusable
 from cohortq.data.cohort import Cohort, Layout
-from cohortq.data.table import Table, Words, why_unusable
-from cohortq.errors import InputError, counted, located, shown, suggest
+from cohortq.data.table import Table
+from cohortq.errors import InputError, Problems, counted, located, shown, suggest
 from cohortq.language.checker import check, number
 from cohortq.language.parser import parse
 from cohortq.language.scope import Scope
@@ -46,7 +47,7 @@ def build_layout(data: Data, scope: Scope) -> Layout:
 
 
 def build_cohort(table: Table, data: Data) -> Cohort:
-    scope = Scope({})
+    scope, data = Scope({}), data.as_stored()
     for name, values in table.columns.items():
         scope.columns[name] = frozenset(values.labels) if isinstance(values, Words) else None
         if isinstance(values, Words) and name != data.id and (reason := why_unusable(name, values)):
@@ -76,10 +77,7 @@ def build_cohort(table: Table, data: Data) -> Cohort:
 def _people(table: Table, name: str) -> Ints:
     """People are numbered in the order of their ids, so that a resample does not depend on the file's order."""
     if name not in table.columns:
-        title = " The first line must hold the column names, with no title above it." * (
-            len(table.columns) < 3
-        )
-        raise InputError(f"there is no column '{name}' in the data. {suggest(name, table.columns)}{title}")
+        raise InputError(f"there is no column '{name}' in the data. {suggest(name, table.columns)}")
     ids = table.columns[name]
     person: Ints = ids.codes if isinstance(ids, Words) else pd.factorize(ids, sort=True)[0].astype(np.int64)
     if len(missing := np.flatnonzero(person < 0)):
@@ -98,33 +96,50 @@ def _describe(table: Table, id: str | None, row: int) -> str:
 
 
 def _check_shape(cohort: Cohort, data: Data) -> None:
+    problems = Problems()
+
+    def refuse(bad: np.ndarray, fault: str, mend: str) -> None:
+        with problems.gathering():
+            cohort.refuse(bad, fault, mend)
+
     if data.time is not None:
-        time = cohort.known(Name(data.time), np.arange(cohort.size), data.time, "or remove those rows")
+        time = cohort[data.time]
+        with problems.gathering():
+            cohort.known(Name(data.time), np.arange(cohort.size), data.time, "or remove those rows")
         whole = "A row with time v covers (v, v + 1]: number the periods, or use `entry` and `exit`."
-        cohort.refuse(time % 1 != 0, f"the time '{data.time}' is not a whole number", whole)
+        refuse(
+            np.nan_to_num(time, posinf=0, neginf=0) % 1 != 0,
+            f"the time '{data.time}' is not a whole number",
+            whole,
+        )
         repeated = cohort.continues & (np.diff(time, prepend=0.0) == 0)
-        fault = f"the same '{data.id}' and '{data.time}' are repeated"
-        cohort.refuse(repeated, fault, "Keep one row per person and period.")
+        refuse(
+            repeated,
+            f"the same '{data.id}' and '{data.time}' are repeated",
+            "Keep one row per person and period.",
+        )
         if cohort.people == cohort.size and time.min() < time.max():
-            raise InputError(
+            problems.add(
                 f"data.time: `time` is for one row per person and period, but nobody has a second row. "
                 f"If '{data.time}' is the length of follow-up, name it as `exit`."
             )
     elif data.exit is not None:
         rows = cohort.at_risk
         for name in filter(None, (data.entry, data.exit)):
-            cohort.known(Name(name), rows, name, "or leave those rows out with `where` in [data]")
+            with problems.gathering():
+                cohort.known(Name(name), rows, name, "or leave those rows out with `where` in [data]")
         entry, exit = (times[rows] for times in cohort.intervals)
         start = f"the entry '{data.entry}'" if data.entry else "the entry at 0"
         mend = "Correct the times, or leave those rows out with `where` in [data]."
-        cohort.refuse(rows[exit <= entry], f"the exit '{data.exit}' is not after {start}", mend)
+        refuse(rows[exit <= entry], f"the exit '{data.exit}' is not after {start}", mend)
         same = np.diff(cohort.person[rows]) == 0
         overlapping = rows[1:][same & (entry[1:] < exit[:-1] - 1e-9 * np.abs(exit[:-1]))]
         mend = (
             "Make a person's spells disjoint." if data.entry else "Keep one row a person, or name an `entry`."
         )
-        cohort.refuse(overlapping, f"the same '{data.id}' has overlapping follow-up", mend)
+        refuse(overlapping, f"the same '{data.id}' has overlapping follow-up", mend)
     else:
         mend = "Keep one row a person, or name a `time` or an `exit` column in [data]."
-        cohort.refuse(cohort.continues, f"the same '{data.id}' is repeated", mend)
+        refuse(cohort.continues, f"the same '{data.id}' is repeated", mend)
+    problems.raise_any()
     _ = cohort.at_risk

@@ -1,102 +1,127 @@
 """Reading a data file into a DataFrame. `table` then settles what each column means."""
 
 import bz2
-import codecs
-import csv
 import gzip
 import io
 import lzma
-import zlib
+import tempfile
+import warnings
+import zipfile
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
-import pyarrow as pa
-import pyarrow.csv
 
+from cohortq.data.delimited import find_header, read_delimited
 from cohortq.encoding import decode, read_bytes
-from cohortq.errors import InputError, located
+from cohortq.errors import InputError, located, suggest
+from cohortq.spec.schema import Source
 
 _UNPACK: dict[bytes, Callable[[bytes], bytes]] = {
     b"\x1f\x8b": gzip.decompress,
-    b"BZh9": bz2.decompress,
+    b"BZh": bz2.decompress,
     b"\xfd7zXZ": lzma.decompress,
 }
-_OTHER_FORMATS = (
-    ".xlsx",
-    ".xls",
-    ".ods",
-    ".dta",
-    ".sas7bdat",
-    ".xpt",
-    ".sav",
-    ".rds",
-    ".rdata",
-    ".rda",
-    ".zip",
-)
+_PACKED = (".gz", ".bz2", ".xz")
 
 
-def read_file(path: Path) -> pd.DataFrame:
+def read_file(path: Path, options: Source, notes: list[str]) -> pd.DataFrame:
+    """Whatever had to be assumed, or was left out, is added to `notes`."""
     with located(str(path)):
-        content = read_bytes(path)
-        if path.suffix.lower() in _OTHER_FORMATS:
-            raise InputError(f"{path.suffix} files cannot be read. Save the data as CSV or Parquet.")
+        content, kind = read_bytes(path), path.suffix.lower()
         try:
+            if kind in _PACKED or content.startswith(b"\x1f\x8b"):
+                content = next(
+                    (unpack(content) for mark, unpack in _UNPACK.items() if content.startswith(mark)), content
+                )
+                kind = Path(path.stem).suffix.lower() if kind in _PACKED else kind
+            if kind == ".zip":
+                kind, content = _unzip(content, options)
             if content.startswith(b"PAR1"):
                 return pd.read_parquet(io.BytesIO(content))
-            for mark, unpack in _UNPACK.items():
-                if content.startswith(mark):
-                    content = unpack(content)
-        except (OSError, EOFError, ValueError, zlib.error, lzma.LZMAError, pa.ArrowException) as error:
-            raise InputError(f"the file is damaged or cut short ({error}). Copy or save it again.") from None
-        return _read_delimited(decode(content))
+            if kind in _READERS:
+                return _READERS[kind](content, kind, options, notes)
+        except (InputError, MemoryError):
+            raise
+        except Exception as error:  # each library has errors of its own
+            raise InputError(
+                f"the file is damaged or cut short, or is not what its name says ({error}). Save it again."
+            ) from None
+        return read_delimited(decode(content, options.encoding, notes), notes)
 
 
-def _read_delimited(text: str) -> pd.DataFrame:
-    """Every cell is read as text, so that no library's guess decides what is missing or what is a number."""
-    text = text.lstrip("\r\n")
-    first = text[:1_000_000].splitlines()[0] if text.strip() else ""
-    if not first:
-        raise InputError("the file is empty. It needs a row of column names, then the data.")
-    delimiter = max(",;\t|", key=lambda mark: len(next(csv.reader([first], delimiter=mark))))
-    if first.lower().startswith("sep=") and len(first) == 5:  # Excel's note of the delimiter
-        delimiter, text = first[4], text[5:].lstrip("\r\n")
-    header = next(csv.reader(io.StringIO(text[:1_000_000], newline=None), delimiter=delimiter), [])
-    ragged: list[pyarrow.csv.InvalidRow] = []
-
-    def on_ragged(row: pyarrow.csv.InvalidRow) -> str:
-        if not row.text.replace(delimiter, "").strip():
-            return "skip"
-        ragged.append(row)
-        return "error"
-
-    positions = [str(k) for k in range(len(header))]
-    try:
-        table = pyarrow.csv.read_csv(
-            io.BytesIO(codecs.encode(text + "\n")),
-            pyarrow.csv.ReadOptions(column_names=positions, use_threads=False, block_size=1 << 24),
-            pyarrow.csv.ParseOptions(
-                delimiter=delimiter, newlines_in_values=True, invalid_row_handler=on_ragged
-            ),
-            pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(positions, pa.string())),
-        )
-    except pa.ArrowException as error:
-        if not ragged:
-            raise InputError(f"this is not a CSV file ({error}). Save the data as CSV or Parquet.") from None
-        row = ragged[0]
+def _choose(names: list[str], options: Source, what: str) -> str:
+    if options.sheet is None and len(names) == 1:
+        return names[0]
+    if options.sheet not in names:
         raise InputError(
-            f"data row {row.number - 1} has {row.actual_columns} cells, but the first line names "
-            f"{row.expected_columns}: {row.text[:60]!r}. The first line must hold the column names, with no "
-            "title above it; quote any cell that holds the delimiter."
-        ) from None
-    last = table.column(table.num_columns - 1)[-1].as_py()
-    if last.count("\n") > 1 and not text.rstrip().endswith(
-        '"'
-    ):  # an open quote swallows the rest of the file
-        raise InputError(
-            f"data row {table.num_rows - 1} opens a quotation mark that is never closed. Close it."
+            f"it has {len(names)} {what}. Name one as `sheet`. {suggest(options.sheet or '', names)}"
         )
-    frame = table.slice(1).to_pandas(strings_to_categorical=True)
-    frame.columns = header
-    return frame
+    return str(options.sheet)
+
+
+def _unzip(content: bytes, options: Source) -> tuple[str, bytes]:
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        name = _choose(
+            [name for name in archive.namelist() if not name.endswith("/") and "__MACOSX" not in name],
+            options,
+            "files",
+        )
+        return Path(name).suffix.lower(), archive.read(name)
+
+
+def _spreadsheet(content: bytes, _: str, options: Source, notes: list[str]) -> pd.DataFrame:
+    from python_calamine import CalamineWorkbook
+
+    book = CalamineWorkbook.from_filelike(io.BytesIO(content))
+    filled = [name for name in book.sheet_names if book.get_sheet_by_name(name).height]
+    rows: list[list[Any]] = book.get_sheet_by_name(_choose(filled, options, "sheets with data")).to_python()
+    top = find_header([[str(cell) for cell in row] for row in rows[:60]], notes)
+    return pd.DataFrame(
+        rows[top + 1 :], columns=[str(cell) for cell in rows[top]], dtype=object
+    ).infer_objects()
+
+
+def _statistical(content: bytes, kind: str, options: Source, notes: list[str]) -> pd.DataFrame:
+    """A column with value labels keeps its numbers, which is what its users' own programs see."""
+    import pyreadstat
+
+    readers: dict[str, Any] = {
+        ".dta": pyreadstat.read_dta,
+        ".sas7bdat": pyreadstat.read_sas7bdat,
+        ".xpt": pyreadstat.read_xport,
+    }
+    with tempfile.TemporaryDirectory() as folder:
+        (copy := Path(folder, f"data{kind}")).write_bytes(content)
+        return readers.get(kind, pyreadstat.read_sav)(str(copy), encoding=options.encoding)[0]
+
+
+def _r(content: bytes, kind: str, options: Source, notes: list[str]) -> pd.DataFrame:
+    from rdata import conversion, parser
+
+    def dates(days: Any, _: Any) -> Any:
+        return pd.to_datetime(
+            pd.array(days, dtype="Float64").to_numpy(float, na_value=float("nan")), unit="D"
+        )
+
+    with warnings.catch_warnings(action="ignore"):  # about classes, such as a tibble's, that change no value
+        parsed = parser.parse_data(content, extension=kind if kind == ".rds" else ".rda")
+        found = conversion.convert(
+            parsed,
+            {**conversion.DEFAULT_CLASS_MAP, "Date": dates},
+            default_encoding=options.encoding or "utf-8",
+        )
+    frames = {
+        str(name): item
+        for name, item in (found if isinstance(found, dict) else {"": found}).items()
+        if isinstance(item, pd.DataFrame)
+    }
+    return frames[_choose(list(frames), options, "data frames")].reset_index(drop=True)
+
+
+_READERS = {
+    **dict.fromkeys((".xlsx", ".xlsm", ".xls", ".ods"), _spreadsheet),
+    **dict.fromkeys((".dta", ".sas7bdat", ".xpt", ".sav", ".zsav"), _statistical),
+    **dict.fromkeys((".rds", ".rdata", ".rda"), _r),
+}

@@ -12,45 +12,71 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet
 
-from cohortq.arrays import Floats, Ints
+from cohortq.arrays import Floats
+from cohortq.data import cells
+from cohortq.data.cells import Words
 from cohortq.errors import InputError, counted
-from cohortq.language.checker import YES_NO
-
-_MISSING = {"", ".", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null"}
-_NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?|[-+]?[iI]nf(inity)?")
-_NUMBER_LIKE = re.compile(r"[-+\u2212(]?[$€£]?\s*[0-9][0-9\s,.'\u2019]*([eE][-+]?[0-9]+)?\s*[%$€£)]?")
-_RANGE = re.compile(r"[0-9]+ ?(\+|- ?[0-9]+|or more)|>=? ?[0-9]+")
-_DATE = re.compile(r"[0-9]{1,4}([-/.])([0-9]{1,2}|[A-Za-z]{3})\1[0-9]{2,4}([ T][0-9:.+Z-]+)?")
-
-
-@dataclass(frozen=True)
-class Words:
-    codes: Ints  # positions in `labels`; -1 is missing
-    labels: list[str]  # sorted
+from cohortq.spec.schema import Source
 
 
 @dataclass(frozen=True)
 class Table:
     columns: dict[str, Floats | Words]
     size: int
+    dates: frozenset[str] = frozenset()  # the columns that were dates, and are now in years
 
     @classmethod
-    def from_frame(cls, frame: pd.DataFrame, id: str | None = None) -> "Table":
+    def from_frame(
+        cls,
+        frame: pd.DataFrame,
+        id: str | None = None,
+        options: Source | None = None,
+        notes: list[str] | None = None,
+    ) -> "Table":
         """Ids stay text if numbers would merge two of them, as with 7 and 007."""
+        options, notes = options or Source(), [] if notes is None else notes
         names = [unicodedata.normalize("NFC", str(name).strip()) for name in frame.columns]
         if repeated := [name for name in names if name and names.count(name) > 1]:
             raise InputError(f"two columns are named '{repeated[0]}'. Rename one.")
-        columns = {name: _column(frame.iloc[:, k], name == id) for k, name in enumerate(names) if name}
-        blank = np.ones(len(frame), dtype=bool)
-        for values in columns.values():
-            blank &= values.codes < 0 if isinstance(values, Words) else np.isnan(values)
+        series = {name: frame.iloc[:, k] for k, name in enumerate(names) if name}
+        texts = {name: cells.as_text(values) for name, values in series.items() if _is_text(values)}
+        decimal = options.decimal or cells.decimal_mark(text for name, text in texts.items() if name != id)
+        columns: dict[str, Floats | Words] = {}
+        dates, blank = set(), np.ones(len(frame), dtype=bool)
+        for name, values in series.items():
+            if name in texts:
+                column = _from_text(
+                    texts.pop(name),
+                    name == id,
+                    None if name == id else decimal,
+                    frame.attrs.get("delimiter") == ";",
+                )
+                if (
+                    isinstance(column, Words)
+                    and name != id
+                    and (years := cells.as_dates(column, options.dates)) is not None
+                ):
+                    column = years
+                    dates.add(name)
+            elif values.dtype.kind == "M":
+                column = _canonical(cells.in_years(pd.to_datetime(values)))
+                dates.add(name)
+            else:
+                column = _canonical(values.to_numpy(dtype=float, na_value=np.nan))
+            columns[name] = column
+            blank &= column.codes < 0 if isinstance(column, Words) else np.isnan(column)
         if blank.all():
             raise InputError("the data have no rows. Check that this is the right file.")
-        if blank.any():  # rows of empty cells, as spreadsheets leave them
-            return cls.from_frame(frame[~blank], id)
-        return cls(columns, len(frame))
+        if blank.any():
+            notes.append(f"{counted(blank.sum(), 'row')} with every cell empty left out.")
+            columns = {
+                n: Words(c.codes[~blank], c.labels) if isinstance(c, Words) else c[~blank]
+                for n, c in columns.items()
+            }
+        return cls(columns, int((~blank).sum()), frozenset(dates))
 
     @cached_property
     def content_hash(self) -> str:
@@ -96,49 +122,21 @@ class Table:
         return cls(columns, table.num_rows)
 
 
-def _column(series: pd.Series, is_id: bool) -> Floats | Words:
+def _is_text(series: pd.Series) -> bool:
     kind = series.dtype.kind
-    if kind in "bf" or (kind in "iu" and not (series.abs() > 2**53).any()):
-        numbers: Floats = series.to_numpy(dtype=float, na_value=np.nan)
-        return np.where(np.isnan(numbers), np.nan, numbers + 0.0)  # one bit pattern for NaN, and one for 0
-    try:
-        codes, distinct = pd.factorize(series)
-    except TypeError:  # cells that hold lists or the like
-        codes, distinct = pd.factorize(series.astype(str))
-    cells = [unicodedata.normalize("NFC", str(value).strip()) for value in distinct]
-    present = {cell for cell in cells if cell not in _MISSING}
-    if not is_id and all(cell.casefold() in YES_NO for cell in present):
-        return np.array([*(YES_NO.get(cell.casefold(), np.nan) for cell in cells), np.nan])[codes]
-    if all(map(_NUMBER.fullmatch, present)):
-        value = {cell: float(cell) + 0.0 for cell in present}
-        if not is_id or len(set(value.values())) == len(value):
-            return np.array([*(value.get(cell, np.nan) for cell in cells), np.nan])[codes]
-    position = {label: k for k, label in enumerate(sorted(present))}
-    return Words(
-        np.array([*(position.get(cell, -1) for cell in cells), -1], dtype=np.int64)[codes], list(position)
-    )
+    return kind not in "bfM" and not (kind in "iu" and not (series.abs() > 2**53).any())
 
 
-def why_unusable(name: str, words: Words) -> str | None:
-    """Numbers or dates that could not be read must not pass for categories."""
-    used = np.bincount(words.codes + 1, minlength=len(words.labels) + 1)[1:]
-    if all(map(_DATE.fullmatch, words.labels)):
-        return (
-            f"column '{name}' holds dates, such as '{words.labels[0]}'. Give it as an age or a time instead."
-        )
-    alike = np.array(
-        [bool(_NUMBER_LIKE.fullmatch(label) or _NUMBER.fullmatch(label)) for label in words.labels]
-    )
-    flags = np.array([label.casefold() in YES_NO for label in words.labels])
-    stray = np.array([not _NUMBER.fullmatch(label) for label in words.labels])
-    # A few numbers beside ranges are categories: 0, 1, 2-4, 5+.
-    ranges = np.array([bool(_RANGE.fullmatch(label)) for label in words.labels])
-    if not stray.any() or (len(words.labels) <= 12 and ranges[stray].all()):
-        return None
-    if not alike.any() or used[alike | flags].sum() < 0.5 * used.sum():
-        return None
-    rows = np.flatnonzero(np.append(stray, False)[words.codes])
-    return (
-        f"column '{name}' holds numbers, except on {counted(len(rows), 'row')}: data row {rows[0] + 1} has "
-        f"'{words.labels[words.codes[rows[0]]]}'. Write numbers as 1234.5, and leave missing values empty or NA."
-    )
+def _canonical(numbers: Floats) -> Floats:
+    """One bit pattern for NaN, and one for 0."""
+    return np.where(np.isnan(numbers), np.nan, numbers) + 0.0
+
+
+def _from_text(text: pa.Array, is_id: bool, decimal: str | None, doubt_points: bool) -> Floats | Words:
+    numbers = cells.as_numbers(text, decimal, doubt_points=doubt_points)
+    if numbers is not None and (
+        not is_id or len(pd.unique(numbers[~np.isnan(numbers)])) == pc.count_distinct(text).as_py()
+    ):
+        return _canonical(numbers)
+    words = cells.as_words(text)
+    return words if is_id or (flags := cells.as_flags(words)) is None else flags

@@ -129,6 +129,7 @@ class Fitted(Generator):
         ]
 
     def describe(self, data: Data) -> Data:
+        data = data.as_stored()
         derive = {name: text for name, text in data.derive.items() if name not in (*self._made, *self._never)}
         return data.model_copy(update={"id": "id", "derive": derive})
 

@@ -68,9 +68,11 @@ class LeftFiltering(BuiltIn):
 
     def equations(self) -> Mapping[str, Any]:
         work = "work_intercept + work_w * w + work_health * unwell + work_exposed * lag(exposed)"
-        death = "death_intercept + death_w * w + death_ever_exposed * ever(lag(exposed)) + death_cancer_years * cum(ill, lag=1)"
+        death = """death_intercept + death_w * w + death_ever_exposed * ever(lag(exposed))
+            + death_cancer_years * cum(ill, lag=1)"""
         exposure = "where(t == 0, exposure_intercept + exposure_w * w, exposure_exposed * lag(exposed))"
-        cancer = """cancer_intercept + cancer_w * w + cancer_exposed * exposed + cancer_ever_exposed * ever(lag(exposed))
+        cancer = """cancer_intercept + cancer_w * w + cancer_exposed * exposed
+            + cancer_ever_exposed * ever(lag(exposed))
             + cancer_susceptible * susceptible * ever(exposed) + cancer_health * unwell"""
         randomized = self._parameters.assignment == "randomized"
         return {

@@ -113,7 +113,10 @@ class WeightedKaplanMeier(Method):
         for entry in (entry for entry in self.sampler.entries if "numerator" in entry.formulas):
             read = {name for f in entry.formulas["numerator"].factors for name in cohort.layout.reads(f.tree)}
             if read - allowed - cohort.layout.definitions.keys() or (dynamic and not entry.censoring):
-                yield f"the numerator of {entry.place} differs among a strategy's followers, which biases its curve. Remove it."
+                yield (
+                    f"the numerator of {entry.place} differs among a strategy's followers, which "
+                    "biases its curve. Remove it."
+                )
 
     def prepare(self, cohort: Cohort) -> "KaplanMeierEstimator":
         """In a simulation's data set that is not resampled, people who are alike need be analysed only once."""
@@ -229,7 +232,8 @@ class KaplanMeierEstimator(Estimator):
             np.array(self._weighting.full) if self._source.any() else self._weighting.full[0][np.newaxis]
         )
         squares, products = influence_products(
-            np.concatenate(self._rows), bounds, steps.person, steps.first, steps.last, steps.cause, weights, self._source,
+            np.concatenate(self._rows), bounds, steps.person, steps.first, steps.last, steps.cause, weights,
+            self._source,
             jumps, drift, np.nan_to_num(values), steps.reported, reference, self._count,
         )  # fmt: skip
         with np.errstate(all="ignore"):
@@ -287,15 +291,18 @@ class KaplanMeierEstimator(Estimator):
                 notes.append(f"nobody follows '{name}', so it has no curve.")
             elif curve.gap <= steps.reported[-1]:
                 notes.append(
-                    f"'{name}' has an empty risk set at {shown(steps.ends[curve.gap])}, so its curve is left empty from there."
+                    f"'{name}' has an empty risk set at {shown(steps.ends[curve.gap])}, so "
+                    "its curve is left empty from there."
                 )
             elif curve.start > 0:
                 notes.append(
-                    f"'{name}' has nobody at risk before {shown(steps.begins[curve.start])}: its curve is of those alive then."
+                    f"'{name}' has nobody at risk before {shown(steps.begins[curve.start])}: "
+                    "its curve is of those alive then."
                 )
             if len(few) and self._method.options.strategies:
                 notes.append(
                     f"'{name}' has almost no followers: at {shown(steps.ends[few[-1]])} they count as "
-                    f"{curve.effective_n[few[-1]]:.0f} of {everybody[few[-1]]:,.0f} people. Its curve and its interval cannot be trusted."
+                    f"{curve.effective_n[few[-1]]:.0f} of {everybody[few[-1]]:,.0f} people. "
+                    "Its curve and its interval cannot be trusted."
                 )
         return Explanation([*notes, *self._notes, *steps.notes], table)

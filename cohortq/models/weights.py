@@ -142,7 +142,10 @@ class Weights:
             if names := [
                 stratum_name(self._cohort, entry.options.by, self._rows[m.positions[0]]) for m in own
             ]:
-                yield f"everybody has the same '{entry.column}' in {named(names, [True] * len(names))}: nobody there can stand for the other."
+                yield (
+                    f"everybody has the same '{entry.column}' in "
+                    f"{named(names, [True] * len(names))}: nobody there can stand for the other."
+                )
 
     def explain(self) -> tuple[list[str], list[Coefficient]]:
         notes = [*(note for entry in self._entries for note in entry.notes), *self._one_sided()]

@@ -8,6 +8,8 @@ from cohortq.arrays import Floats
 from cohortq.batch import Batch
 from cohortq.collector import Collector
 from cohortq.data.build import build_cohort
+from cohortq.data.cohort import Cohort
+from cohortq.data.loading import endings
 from cohortq.data.table import Table
 from cohortq.errors import counted, located
 from cohortq.plans.base import OVERHEAD, WORK_A_SECOND, Plan, in_analysis
@@ -43,7 +45,12 @@ class CohortPlan(Plan):
             else ""
         )
         bootstrap = counted(self.replicates, "resample") if self.replicates else "none"
-        return [f"Data: {size}{left}", self._describe_analyses(), f"Bootstrap: {bootstrap}"]
+        return [
+            f"Data: {size}{left}",
+            *_describe_cohort(self.cohort, list(dict.fromkeys(endings(self.spec.analyses)))),
+            self._describe_analyses(),
+            f"Bootstrap: {bootstrap}",
+        ]
 
     def _reference(self, scenario: str) -> Batch:
         collector, explained = Collector("", 0, 1, self.spec.bootstrap.level), {}
@@ -66,3 +73,25 @@ class CohortPlan(Plan):
         for name, method in self.methods.items():
             stream = self._stream("", replicate, f"analysis {name}")
             collector.attempt(replicate, name, partial(method.reference.resample, counts, stream))
+
+
+def _describe_cohort(cohort: Cohort, events: list[str]) -> list[str]:
+    rows, lines = cohort.at_risk, []
+    if cohort.layout.time or cohort.layout.exit:
+        entry, exit = (times[rows] for times in cohort.intervals)
+        lines.append(f"Person-time: {(exit - entry).sum():,.10g}, from {entry.min():.6g} to {exit.max():.6g}")
+    counts = [
+        f"{name} {np.count_nonzero(cohort[name][rows] == 1):,}"
+        for name in events
+        if name in cohort.scope.used
+    ]
+    missing = {
+        name: np.count_nonzero(np.isnan(cohort[name][rows]))
+        for name in sorted(cohort.scope.used & cohort.scope.columns.keys())
+    }
+    gaps = [f"{name} on {counted(count, 'row')}" for name, count in missing.items() if count]
+    return [
+        *lines,
+        *([f"Events: {', '.join(counts)}"] if counts else []),
+        f"Missing, in the columns used: {', '.join(gaps) or 'none'}",
+    ]

@@ -2,14 +2,17 @@
 
 import hashlib
 import json
+from typing import Any
 
-from cohortq.spec.schema import Spec
+from cohortq.spec.schema import Source, Spec
 from cohortq.version import code_version
 
 
 def document(spec: Spec) -> str:
-    """The spec as JSON, with `like` resolved. The data's content stands for its path."""
-    return json.dumps(spec.model_dump(by_alias=True, exclude={"data": {"path"}}))
+    """The spec as JSON, with `like` resolved. The data's content stands for its files, and how they were read."""
+    file = dict.fromkeys(Source.model_fields, True)
+    files: Any = {"data": {**file, "jobs": {**file, "matrix": file}}}
+    return json.dumps(spec.model_dump(by_alias=True, exclude=files))
 
 
 def fingerprint(spec: Spec, data_hash: str | None) -> str:

@@ -19,10 +19,11 @@ class Loaded:
     spec: Spec
     origin: str  # names the spec in messages
     folder: Path  # where data.path starts from
+    notes: list[str]
 
 
 def load_spec(source: SpecSource, overrides: Mapping[str, Any] | None = None) -> Loaded:
-    origin, folder = "spec", Path()
+    origin, folder, notes = "spec", Path(), list[str]()
     if isinstance(source, Mapping):
         document = _plain(source)
     elif not isinstance(source, str | os.PathLike):
@@ -33,7 +34,10 @@ def load_spec(source: SpecSource, overrides: Mapping[str, Any] | None = None) ->
         path = Path(source)
         origin, folder = str(path), path.parent
         with located(origin):
-            document = {"name": path.stem if not path.stem.isdigit() else f"study-{path.stem}", **_read(path)}
+            document = {
+                "name": path.stem if not path.stem.isdigit() else f"study-{path.stem}",
+                **_read(path, notes),
+            }
     with located(origin):
         if not isinstance(overrides, Mapping | None):
             raise InputError('overrides must be a dict, such as {"bootstrap.replicates": 200}.')
@@ -41,7 +45,12 @@ def load_spec(source: SpecSource, overrides: Mapping[str, Any] | None = None) ->
             _set(document, key, _plain(value))
         spec = validated(Spec, document)
         analyses = {name: _resolve(name, spec.analyses, ()) for name in spec.analyses}
-        return Loaded(spec.model_copy(update={"analyses": analyses}), origin, folder)
+        return Loaded(
+            spec.model_copy(update={"analyses": analyses}),
+            origin,
+            folder,
+            [f"{origin}: {note.partition(' If ')[0]}" for note in notes],
+        )
 
 
 def _plain(value: Any) -> Any:
@@ -55,8 +64,8 @@ def _plain(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else value
 
 
-def _read(path: Path) -> dict[str, Any]:
-    text = decode(read_bytes(path)).replace("\r\n", "\n").replace("\r", "\n")
+def _read(path: Path, notes: list[str]) -> dict[str, Any]:
+    text = decode(read_bytes(path), None, notes).replace("\r\n", "\n").replace("\r", "\n")
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:

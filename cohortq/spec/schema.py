@@ -53,8 +53,35 @@ Label = Annotated[str, AfterValidator(_name)]
 Columns = Annotated[list[str], BeforeValidator(_listed)]  # one name, or a list
 
 
-class Data(Section):
+class Source(Section):
+    """A file, and what settles anything ambiguous in it."""
+
     path: str | None = None
+    sheet: str | None = None
+    encoding: str | None = None
+    decimal: Literal[".", ","] | None = None
+    dates: Literal["day_first", "month_first"] | None = None
+
+
+class Matrix(Source):
+    job: str
+    year: str | None = None
+    rates: Columns
+
+
+class Jobs(Source):
+    id: str | None = None
+    start: str
+    end: str
+    rates: Columns = []
+    events: Columns = []
+    scale: Literal["age", "entry", "calendar"] | None = None
+    birth: str | None = None
+    period: float = Field(default=1.0, gt=0)
+    matrix: Matrix | None = None
+
+
+class Data(Source):
     id: str | None = None
     time: str | None = None
     entry: str | None = None
@@ -62,9 +89,16 @@ class Data(Section):
     where: str | None = None
     at_risk: str | None = None
     derive: dict[Label, str] = {}
+    jobs: Jobs | None = None
 
     @model_validator(mode="after")
     def _one_shape(self) -> Self:
+        if self.jobs is not None:
+            if not (self.id and self.entry and self.exit and self.time):
+                raise ValueError(
+                    "[data.jobs] needs `id`, `entry`, `exit`, and `time`: a name for the periods' column."
+                )
+            return self
         if self.time and (self.entry or self.exit):
             raise ValueError("give `time` for one row per period, or `exit` for one per spell, not both.")
         if self.entry and not self.exit:
@@ -72,6 +106,13 @@ class Data(Section):
         if self.time and not self.id:
             raise ValueError("`time` needs `id`, the column that says whose row it is.")
         return self
+
+    def as_stored(self) -> "Data":
+        """Job spells are stored as the periods that were built from them."""
+        if self.jobs is None:
+            return self
+        at_risk = "followed == 1" + (f" and ({self.at_risk})" if self.at_risk else "")
+        return self.model_copy(update={"jobs": None, "entry": None, "exit": None, "at_risk": at_risk})
 
 
 class Simulation(Section):

@@ -72,7 +72,7 @@ def add_replicates(connection: Connection, study: int, totals: Mapping[str, int]
         update(Chunk).where(summary).values(state="blocked", attempts=0, token=None, lease_until=None)
     )
     for table in (ResultRow, NoteRow, CoefficientRow):
-        connection.execute(delete(table).where(table.study_id == study))
+        connection.execute(delete(table).where(table.study_id == study, table.position >= 0))
     counts = {
         "chunks": Study.chunks + len(jobs),
         "chunks_done": Study.chunks_done - int(was_done),

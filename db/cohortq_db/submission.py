@@ -13,7 +13,7 @@ from cohortq.version import code_version, package_versions
 from cohortq_db.database import Database
 from cohortq_db.datasets import store_dataset
 from cohortq_db.management import insert_chunks, reopen
-from cohortq_db.models import Study
+from cohortq_db.models import NoteRow, Study
 
 _RECORDED = ("pandas", "pyarrow", "statsmodels")
 
@@ -70,4 +70,10 @@ def _insert(
     )
     study_id = connection.execute(new.returning(Study.id)).scalar_one()
     insert_chunks(connection, study_id, jobs)
+    for position, note in enumerate(study.notes, -len(study.notes)):  # before those that the summary will add
+        connection.execute(
+            insert(NoteRow).values(
+                study_id=study_id, position=position, scenario="", analysis="", message=note
+            )
+        )
     return study_id

@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Mapping
 from dataclasses import asdict
 from functools import partial
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 from cohortq.errors import CohortqWarning
@@ -14,6 +15,7 @@ from cohortq.errors import CohortqWarning
 # Other imports are made where they are used: the command line loads this module, and must start quickly.
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.figure import Figure
 
     from cohortq.spec.loading import SpecSource
     from cohortq_db.studies import Progress
@@ -62,9 +64,9 @@ class Client:
         overrides: Mapping[str, Any] | None = None,
     ) -> str:
         """Check a spec and its data, and say what would run."""
-        from cohortq.study import prepare_study
+        from cohortq.validation import validate
 
-        return prepare_study(spec, overrides, data).describe()
+        return validate(spec, overrides, data).describe()
 
     def submit(
         self,
@@ -144,6 +146,17 @@ class Client:
     def simulated(self, study: int | str, **keys: Any) -> pd.DataFrame:
         """A sample of the g-formula's simulated person-periods, filtered by `analysis` or `strategy`."""
         return self._service.findings(study).simulated(keys)
+
+    def report(self, study: int | str, path: str | os.PathLike[str]) -> None:
+        """Write the study's report, as one HTML file."""
+        self._service.report(self._service.find(study)).write(Path(path))
+
+    def figures(self, study: int | str) -> dict[str, Figure]:
+        """The report's figures, by name, to restyle or to save with `savefig`."""
+        return {
+            name: found.figure
+            for name, found in self._service.report(self._service.find(study)).pictures.items()
+        }
 
     def cancel(self, study: int | str) -> None:
         """Stop a study. Finished chunks are kept."""

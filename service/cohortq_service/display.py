@@ -3,7 +3,7 @@
 import pandas as pd
 
 from cohortq.errors import shown
-from cohortq.results import KEYS, QUANTITIES
+from cohortq.results import KEYS, quantity
 from cohortq_service.text import aligned, figure
 
 _SHORT_CURVE = 4
@@ -19,7 +19,7 @@ def headline(frame: pd.DataFrame, filtered: set[str]) -> pd.DataFrame:
         return frame
     present = set(frame["quantity"])
     logs = {name for name in present if name.startswith("log_") and name.removeprefix("log_") in present}
-    hidden = {name for name in present if name in QUANTITIES and QUANTITIES[name].diagnostic}
+    hidden = {name for name in present if is_diagnostic(name)}
     if "prevented_per_1000" in present:  # a g-formula has many rows: keep the risks and differences, overall
         frame = frame[(frame["term"] == "") | ~frame["quantity"].str.contains("risk")]
         hidden |= {"prevented_per_1000", "risk_ratio"}
@@ -31,18 +31,26 @@ def headline(frame: pd.DataFrame, filtered: set[str]) -> pd.DataFrame:
     return frame[scored | ~scored.groupby([frame["scenario"], frame["analysis"]]).transform("any")]
 
 
-def results_table(frame: pd.DataFrame) -> str:
+def is_diagnostic(name: str) -> bool:
+    return quantity(name).diagnostic
+
+
+def shortened(frame: pd.DataFrame) -> pd.DataFrame:
+    """The columns that a reader looks at."""
     values = _SIMULATION if "truth" in frame else ("estimate", "lower", "upper")
     keys = [key for key in KEYS if key != "outcome" or frame[key].nunique() > 1 + (frame[key] == "").any()]
-    return table(frame[[*keys, *values, *(["failed"] if frame["failed"].any() else [])]])
+    return frame[[*keys, *values, *(["failed"] if frame["failed"].any() else [])]]
 
 
-def table(frame: pd.DataFrame) -> str:
+def cells(frame: pd.DataFrame) -> tuple[list[str], list[list[str]]]:
     def cell(name: str, value: object) -> str:
         if not isinstance(value, float):
             return str(value)
         return shown(value) if name == "time" and value == value else figure(value)
 
     names = list(frame.columns)
-    rows = [list(map(cell, names, row)) for row in frame.itertuples(index=False, name=None)]
-    return aligned(names, rows, right=[name for name in names if frame[name].dtype.kind in "fi"])
+    return names, [list(map(cell, names, row)) for row in frame.itertuples(index=False, name=None)]
+
+
+def table(frame: pd.DataFrame) -> str:
+    return aligned(*cells(frame), right=[name for name in frame if frame[name].dtype.kind in "fi"])

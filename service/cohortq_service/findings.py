@@ -44,6 +44,7 @@ class Findings:
         done = f"{self.study.replicates_done:,} of {self.study.replicates:,} replicates"
         return [
             Note("", "", f"these results are PARTIAL: the study is {self.study.state}, with {done} done."),
+            *results.notes(self._database, self.study.id),
             *self._so_far.notes,
             *self._so_far.errors,
         ]

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from cohortq.replay import Replay
     from cohortq.study import Study
     from cohortq_service.findings import Findings
+    from cohortq_service.report.page import Report
 
 _POLL_SECONDS = 0.25
 
@@ -156,6 +157,11 @@ class Service:
         return Replay(
             spec, None if dataset is None else load_dataset(self.database, dataset), replicate, scenario
         )
+
+    def report(self, study: Progress) -> "Report":
+        from cohortq_service.report.page import Report
+
+        return Report(self.findings(study.id), self.provenance(study))
 
     def findings(self, study: int | str) -> "Findings":
         from cohortq_service.findings import Findings

@@ -7,6 +7,7 @@ import pytest
 from cohortq import InputError
 from cohortq.data.files import read_file
 from cohortq.data.table import Table
+from cohortq.spec.schema import Source
 from support.studies import PERIODS, SPELLS, analyse, noted, people, spec, workers
 
 CLEAN = "id,dose,job,ill\n1,0.1,none,1\n2,,None,0\n3,1e3,,1\n"
@@ -14,7 +15,7 @@ CLEAN = "id,dose,job,ill\n1,0.1,none,1\n2,,None,0\n3,1e3,,1\n"
 
 def table(tmp_path, content):
     (tmp_path / "data.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
-    return Table.from_frame(read_file(tmp_path / "data.csv"), "id")
+    return Table.from_frame(read_file(tmp_path / "data.csv", Source(), []), "id")
 
 
 @pytest.mark.parametrize(
@@ -50,8 +51,6 @@ def test_a_file_saved_another_way_is_the_same_data(tmp_path, content):
         (b"id,x\n", "no rows"),
         (b"id,x,x\n1,2,3\n", "two columns are named 'x'"),
         (b"id,x\n1,2\n2\n", "data row 2 has 1 cells"),
-        (b"My cohort\nid,x\n1,2\n", "no title above it"),
-        (b"id,x\n1,caf\xe9\n", "line 2 is not UTF-8"),
         (gzip.compress(CLEAN.encode())[:-9], "damaged or cut short"),
         (b'id,x\n1,"a\n2,b\n3,c\n', "quotation mark"),
     ],
@@ -89,8 +88,8 @@ def test_pandas_types_do_not_matter():
             "except on 1 row: data row 12 has 'unknown'",
         ),
         (lambda f: f.a.astype(object).mask(f.id % 9 == 0, "?"), "data row 9 has '[?]'"),
-        (lambda f: f.z.astype(str).str.replace(".", ","), r"Write numbers as 1234\.5"),
-        (lambda f: pd.to_datetime(f.time, unit="D"), "holds dates"),
+        (lambda f: "1," + (100 + f.id).astype(str), "Set `decimal`"),
+        (lambda f: "1/" + f.time.astype(int).astype(str) + "/1990", "Set `dates`"),
     ],
 )
 def test_numbers_that_could_not_be_read_never_pass_for_categories(column, message):
@@ -139,7 +138,11 @@ def changed(frame, row, **values):
         (people().assign(event=0), SPELLS, "there are no events"),
         (people(), {"id": "id", "time": "time"}, "nobody has a second row.*name it as `exit`"),
         (people(), {"id": "id"}, "needs follow-up time"),
-        (people(), {**SPELLS, "id": "ID"}, "data.id: there is no column 'ID' in the data. Did you mean 'id'"),
+        (
+            people(),
+            {**SPELLS, "id": "ids"},
+            "data.id: there is no column 'ids' in the data. Did you mean 'id'",
+        ),
         (people(), {**SPELLS, "exit": "group"}, "data.exit: column 'group' must hold numbers"),
         (workers(), {"id": "id", "time": "k", "derive": {"k": "cum(1)"}}, "cannot be part of time"),
     ],

@@ -161,7 +161,8 @@ class SncftmEstimator(Estimator):
         events = np.bincount(np.diff(histories.starts)[self._cases] - 1, minlength=len(at_risk)).astype(float)
         if (worst := share(events, at_risk)[at_risk >= min(50, at_risk[0])].max()) > _RARE:
             found.notes.append(
-                f"the event is not rare within a period (up to {worst:.0%}), as this model assumes. Use shorter periods."
+                f"the event is not rare within a period (up to {worst:.0%}), as this model "
+                "assumes. Use shorter periods."
             )
         if self._staggered:
             found.notes.append("people enter at different times, so `time` here is the time since entry.")

@@ -17,8 +17,16 @@ from cohortq_service.cli.common import say
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
 _PANELS: dict[str, tuple[Callable[..., None], ...]] = {
-    "Start a study": (starting.example, starting.validate, starting.run, starting.submit, starting.generate),
-    "Follow it": (reading.list_, reading.status, reading.watch, reading.results),
+    "Start a study": (
+        starting.example,
+        starting.validate,
+        starting.run,
+        starting.submit,
+        starting.data,
+        starting.generate,
+        starting.schema,
+    ),
+    "Follow it": (reading.list_, reading.status, reading.watch, reading.results, reading.report),
     "Manage it": (
         managing.cancel,
         managing.resume,

@@ -1,7 +1,6 @@
 """Options and output that several commands share."""
 
 import os
-import re
 import sys
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
@@ -10,8 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from cohortq.errors import counted
-from cohortq.results import Note
+from cohortq.results import Note, grouped_notes
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -74,18 +72,11 @@ def print_results(frame: "pd.DataFrame", style: Format, study: int, filtered: se
         return print_frame(frame, style)
     shown = display.headline(frame, filtered)
     with _printing():
-        print(display.results_table(shown))
+        print(display.table(display.shortened(shown)))
     if len(shown) < len(frame):
         say(f"\n{len(shown):,} of {len(frame):,} rows. For them all: cohortq results {study} --format csv")
 
 
 def say_notes(notes: list[Note]) -> None:
-    """What each scenario's pilot data show is said once."""
-    alike: dict[object, list[Note]] = {}
-    for note in notes:
-        pilot = note.message.startswith("in a pilot")
-        alike.setdefault((note.analysis, re.sub(r"[\d.]+%", "", note.message)) if pilot else note, []).append(
-            note
-        )
-    for first, *others in alike.values():
-        say(f"Note: {first}" + (f" Likewise in {counted(len(others), 'other scenario')}." if others else ""))
+    for note in grouped_notes(notes):
+        say(f"Note: {note}")

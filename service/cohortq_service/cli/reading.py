@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Sequence
+from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -160,3 +161,24 @@ def results(
         say_notes(findings.notes())
         if findings.study.state == "failed":
             raise_if_failed(findings.study)
+
+
+class FigureFormat(StrEnum):
+    svg = "svg"
+    pdf = "pdf"
+    png = "png"
+
+
+def report(
+    study: StudyArgument,
+    output: Annotated[Path | None, typer.Option(help="The HTML file.", show_default="report-ID.html")] = None,
+    figures: Annotated[Path | None, typer.Option(help="Also save each figure in this folder.")] = None,
+    figure_format: FigureFormat = FigureFormat.svg,
+) -> None:
+    """Write a report: one HTML file that needs no network. Prints its path."""
+    with opened() as service:
+        found = service.find(study)
+        service.report(found).write(
+            path := output or Path(f"report-{found.id}.html"), figures, figure_format.value
+        )
+    print(path)

@@ -1,6 +1,7 @@
 """Commands that take a spec."""
 
 import gc
+import json
 import shlex
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -8,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from cohortq.errors import counted
+from cohortq.results import Note
 from cohortq_service.cli.common import (
     Format,
     FormatOption,
@@ -34,11 +36,16 @@ ChunkSize = Annotated[
 ]
 
 
-def _prepare(spec: Path, overrides: list[str] | None) -> "Study":
+def _parsed(overrides: list[str] | None) -> dict[str, object]:
     from cohortq.spec.loading import parse_override
+
+    return dict(map(parse_override, overrides or ()))
+
+
+def _prepare(spec: Path, overrides: list[str] | None) -> "Study":
     from cohortq.study import prepare_study
 
-    return prepare_study(spec, dict(map(parse_override, overrides or ())))
+    return prepare_study(spec, _parsed(overrides))
 
 
 def example(
@@ -52,7 +59,30 @@ def example(
 
 def validate(spec: SpecArgument, overrides: Overrides = None) -> None:
     """Check a spec and its data, and say what would run."""
-    print(_prepare(spec, overrides).describe())
+    from cohortq.validation import validate
+
+    print(validate(spec, _parsed(overrides), None).describe())
+
+
+def data(
+    spec: SpecArgument,
+    output: Annotated[Path, typer.Option(help="A new .csv or .parquet file.")],
+    overrides: Overrides = None,
+) -> None:
+    """Write a cohort as the analyses see it: built into periods, with its derived columns."""
+    from cohortq.study import stored_data
+    from cohortq_service.export import write_file
+
+    frame, notes = stored_data(spec, _parsed(overrides))
+    write_file(frame, output, replace=False)
+    say("\n".join([*(f"Note: {note}" for note in notes), f"Wrote {counted(len(frame), 'row')} to {output}."]))
+
+
+def schema() -> None:
+    """Print the spec's JSON Schema, for an editor."""
+    from cohortq.spec.json_schema import json_schema
+
+    print(json.dumps(json_schema(), indent=1))
 
 
 def run(
@@ -94,11 +124,10 @@ def generate(
     overrides: Overrides = None,
 ) -> None:
     """Write the data set that one replicate of a simulation analyses."""
-    from cohortq.spec.loading import parse_override
     from cohortq.study import generated_data
     from cohortq_service.export import write_file
 
-    frame = generated_data(spec, dict(map(parse_override, overrides or ())), scenario, replicate)
+    frame = generated_data(spec, _parsed(overrides), scenario, replicate)
     write_file(frame, output, replace=False)
     say(f"Wrote {counted(len(frame), 'row')} to {output}.")
 
@@ -120,10 +149,11 @@ def submit(
             _prepare(spec, overrides)
         ids = []
         for spec in specs:
-            ids.append(service.store(_prepare(spec, overrides), priority, chunk_size))
+            ids.append(service.store(study := _prepare(spec, overrides), priority, chunk_size))
+            say_notes([Note("", "", note) for note in study.notes if not wait])
             print(ids[-1], flush=True)
         service.queue()
         if wait:
             follow(service, ids)
-        elif stalled := next(filter(None, (service.status(study).stalled for study in ids)), None):
+        elif stalled := next(filter(None, (service.status(id).stalled for id in ids)), None):
             say(f"Stored, but waiting: {stalled}")

@@ -1,0 +1,173 @@
+"""Putting a study's findings on one page that needs no network."""
+
+import base64
+import io
+import json
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import matplotlib
+import pandas as pd
+from matplotlib.figure import Figure
+
+from cohortq.errors import InputError
+from cohortq.results import grouped_notes
+from cohortq_service import display
+from cohortq_service.findings import Findings
+from cohortq_service.report import cohort_figures, simulation_figures
+from cohortq_service.report.drawing import SETTINGS
+
+_MOST_ROWS = 400
+
+
+@dataclass(frozen=True)
+class Picture:
+    analysis: str
+    name: str
+    caption: str
+    figure: Figure
+
+    def rendered(self, kind: str) -> bytes:
+        buffer = io.BytesIO()
+        with matplotlib.rc_context(SETTINGS):
+            self.figure.savefig(
+                buffer, format=kind, dpi=200, metadata={"Date": None} if kind == "svg" else None
+            )
+        return buffer.getvalue()
+
+    @property
+    def embedded(self) -> str:
+        return "data:image/svg+xml;base64," + base64.b64encode(self.rendered("svg")).decode()
+
+
+class Report:
+    def __init__(self, findings: Findings, provenance: Mapping[str, Any]) -> None:
+        self._findings, self._provenance, self._spec = findings, provenance, provenance["spec"]
+        self._results, self._level = findings.results({}), provenance["spec"]["bootstrap"]["level"]
+        self._simulation = "truth" in self._results
+
+    @cached_property
+    def pictures(self) -> dict[str, Picture]:
+        """By a name that is safe for a file."""
+        with matplotlib.rc_context(SETTINGS):
+            found = list(self._draw())
+        names: dict[str, Picture] = {}
+        for picture in found:
+            name = re.sub(r"[^\w-]", "_", f"{picture.analysis}-{picture.name}".lstrip("-"))
+            names[f"{name}-{len(names)}" if name.casefold() in map(str.casefold, names) else name] = picture
+        return names
+
+    def _draw(self) -> Iterator[Picture]:
+        if self._simulation:
+            scored = display.headline(self._results, set()).dropna(subset="truth")
+            yield from (
+                Picture("", *drawn)
+                for drawn in simulation_figures.performance(scored, self._level, self._findings.replicates)
+            )
+            return
+        data = self._spec["data"]
+        time = data["time"] or data["exit"] or "time"
+        for name, rows in self._results.groupby("analysis", sort=False):
+            compared = set(rows["strategy"][rows["quantity"] == "risk_difference"])
+            reference = next(
+                (s for s in rows["strategy"][rows["quantity"] == "risk"] if s not in compared), ""
+            )
+            figures = chain(
+                cohort_figures.risks(rows, time, reference),
+                cohort_figures.natural_course(rows, time),
+                cohort_figures.forest(rows),
+                cohort_figures.test_curve(rows, self._level),
+                cohort_figures.weights(rows, time),
+            )
+            yield from (Picture(name, *drawn) for drawn in figures)
+
+    def _checks(self, name: str) -> pd.DataFrame:
+        """Diagnostics that are one number each, with the data's beside the natural course's."""
+        rows = self._results[(self._results["analysis"] == name) & self._results["time"].isna()]
+        rows = rows[
+            rows["quantity"].map(display.is_diagnostic)
+            & ~rows["quantity"].str.contains("imbalance|test_statistic")
+        ]
+        keys, seen = ["quantity", "strategy", "outcome", "term"], rows["quantity"].str.startswith("observed_")
+        observed = rows[seen].assign(quantity=rows["quantity"][seen].str.removeprefix("observed_"))
+        return rows[~seen][[*keys, "estimate"]].merge(
+            observed[[*keys, "estimate"]].rename(columns={"estimate": "observed"}), how="left"
+        )
+
+    def html(self) -> str:
+        study, bootstrap = self._findings.study, self._spec["bootstrap"]
+        sections = [
+            {
+                "name": name,
+                "method": keys["method"],
+                "pictures": [picture for picture in self.pictures.values() if picture.analysis == name],
+                "checks": _table(self._checks(name)),
+            }
+            for name, keys in ({} if self._simulation else self._spec["analyses"]).items()
+        ]
+        source = (
+            f"{bootstrap['interval']} intervals from resamples of people"
+            if bootstrap["replicates"]
+            else "each method's own intervals"
+        )
+        environment = jinja2.Environment(
+            loader=jinja2.FileSystemLoader(Path(__file__).parent),
+            autoescape=True,
+            trim_blocks=True,
+            lstrip_blocks=True,
+        )
+        return environment.get_template("page.html").render(
+            study=study,
+            partial=self._findings.partial,
+            description=self._spec["description"],
+            intervals=f"{100 * self._level:g}% {source}",
+            simulation=self._simulation,
+            headline=_table(display.shortened(display.headline(self._results, set()))),
+            warnings=[*(study.error or "").splitlines(), *grouped_notes(self._findings.notes())],
+            pictures=[picture for picture in self.pictures.values() if not picture.analysis],
+            sections=sections,
+            models={
+                name: _table(rows.drop(columns="analysis"))
+                for name, rows in self._findings.coefficients({}).groupby("analysis", sort=False)
+            },
+            provenance=self._provenance,
+            spec=json.dumps(_given(self._spec), indent=2, ensure_ascii=False),
+        )
+
+    def write(self, path: Path, figures: Path | None = None, kind: str = "svg") -> None:
+        if path.suffix.lower() not in (".html", ".htm"):
+            raise InputError(f"{path}: end the name in .html.")
+        try:
+            path.write_text(self.html(), encoding="utf-8")
+            for name, picture in self.pictures.items() if figures else ():
+                assert figures is not None
+                figures.mkdir(parents=True, exist_ok=True)
+                (figures / f"{name}.{kind}").write_bytes(picture.rendered(kind))
+        except OSError as error:
+            raise InputError(
+                f"{error.filename} cannot be written ({error.strerror}). Choose another place."
+            ) from None
+
+
+def _table(frame: pd.DataFrame) -> dict[str, Any] | None:
+    names, rows = display.cells(frame.head(_MOST_ROWS))
+    kept = [k for k in range(len(names)) if any(row[k] for row in rows)]
+    columns = [(names[k].replace("_", " "), frame[names[k]].dtype.kind in "fi") for k in kept]
+    return (
+        {"columns": columns, "rows": [[row[k] for k in kept] for row in rows], "more": len(frame) - len(rows)}
+        if rows
+        else None
+    )
+
+
+def _given(value: Any) -> Any:
+    """Without the keys that are not set."""
+    if isinstance(value, dict):
+        return {key: _given(item) for key, item in value.items() if item is not None and item != []}
+    return value
