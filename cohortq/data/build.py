@@ -57,10 +57,12 @@ def build_cohort(table: Table, data: Data) -> Cohort:
     layout = build_layout(data, scope)
 
     def in_order(order: Ints, person: Ints) -> Cohort:
+        as_given = bool((np.diff(order) > 0).all())
+
         def fetch(name: str) -> Floats:
             values = table.columns[name]
             if not isinstance(values, Words):
-                return values[order]
+                return np.require(values, requirements="CW") if as_given else values[order]
             return np.array([*map(scope.vocabulary.code, values.labels), np.nan])[values.codes[order]]
 
         return Cohort(layout, person, fetch, lambda row: _describe(table, data.id, int(order[row])))
@@ -69,6 +71,7 @@ def build_cohort(table: Table, data: Data) -> Cohort:
     unsorted = in_order(np.arange(table.size), np.arange(table.size))
     clock = [unsorted[name] for name in (data.exit, data.entry, data.time) if name is not None]
     order = np.lexsort([*clock, person])
+    del unsorted, clock
     cohort = in_order(order, person[order])
     _check_shape(cohort, data)
     return cohort

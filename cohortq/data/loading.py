@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
+import pyarrow as pa
 
 from cohortq.data.files import read_file
 from cohortq.data.jobs import LAST, build_periods
@@ -47,6 +48,7 @@ def load_table(spec: Spec, folder: Path, frame: pd.DataFrame | None, notes: list
     if frame is not None and not isinstance(frame, pd.DataFrame):
         raise InputError(f"the data must be a pandas DataFrame, not {type(frame).__name__}.")
     table = read(data, "data", data.id, frame)
+    pa.default_memory_pool().release_unused()  # the file's text, which is several times the table
     if (jobs := data.jobs) is None:
         if data.exit in table.dates and data.entry is None:
             raise InputError(

@@ -107,6 +107,7 @@ class Table:
         }
         buffer = io.BytesIO()
         pyarrow.parquet.write_table(pa.table(arrays), buffer, compression="zstd")
+        pa.default_memory_pool().release_unused()
         return buffer.getvalue()
 
     @classmethod
@@ -115,11 +116,16 @@ class Table:
         columns: dict[str, Floats | Words] = {}
         for name, values in zip(table.column_names, table.columns, strict=True):
             if pa.types.is_floating(values.type):
-                columns[name] = values.to_numpy()
+                columns[name] = np.array(
+                    values.to_numpy()
+                )  # our own memory, which the kernels can use as it is
             else:
                 codes, labels = pd.factorize(values.to_pandas(), sort=True)
                 columns[name] = Words(codes.astype(np.int64), list(labels))
-        return cls(columns, table.num_rows)
+        size = table.num_rows
+        del table
+        pa.default_memory_pool().release_unused()
+        return cls(columns, size)
 
 
 def _is_text(series: pd.Series) -> bool:

@@ -11,6 +11,7 @@ from cohortq.encoding import decode, read_bytes
 from cohortq.errors import InputError, located, suggest
 from cohortq.spec.schema import Spec, validated
 
+_MOST_CHARACTERS = 1_000_000
 SpecSource = str | os.PathLike[str] | Mapping[str, Any]
 
 
@@ -66,8 +67,12 @@ def _plain(value: Any) -> Any:
 
 def _read(path: Path, notes: list[str]) -> dict[str, Any]:
     text = decode(read_bytes(path), None, notes).replace("\r\n", "\n").replace("\r", "\n")
+    if len(text) > _MOST_CHARACTERS:
+        raise InputError(f"a spec may have {_MOST_CHARACTERS:,} characters at most. Is this the data file?")
     try:
         return tomllib.loads(text)
+    except RecursionError:
+        raise InputError("its lists or tables are nested too deeply. Flatten them.") from None
     except tomllib.TOMLDecodeError as error:
         hint = " Write a Windows path with forward slashes." if "\\" in text else ""
         hint += " Use straight quotation marks." if "\u201c" in text else ""

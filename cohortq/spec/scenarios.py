@@ -1,14 +1,21 @@
 """The scenarios of a simulation."""
 
+import math
 from itertools import product
 from typing import Any
 
 from cohortq.errors import InputError
 from cohortq.spec.schema import Simulation, Spec
 
+_MOST_CELLS = 10_000
+
 
 def scenarios(simulation: Simulation) -> dict[str, dict[str, Any]]:
     """Each scenario's own parameters: the named ones, then the grid's cells."""
+    if (cells := math.prod(map(len, simulation.grid.values()))) > _MOST_CELLS:
+        raise InputError(
+            f"simulation.grid: it has {cells:,} cells, and {_MOST_CELLS:,} is the most. Split the study."
+        )
     found = dict(simulation.scenarios)
     for values in product(*simulation.grid.values()) if simulation.grid else ():
         cell = dict(zip(simulation.grid, values, strict=True))

@@ -23,6 +23,7 @@ def headline(frame: pd.DataFrame, filtered: set[str]) -> pd.DataFrame:
     if "prevented_per_1000" in present:  # a g-formula has many rows: keep the risks and differences, overall
         frame = frame[(frame["term"] == "") | ~frame["quantity"].str.contains("risk")]
         hidden |= {"prevented_per_1000", "risk_ratio"}
+    frame = frame[(frame["quantity"] != "shape") | (frame["term"] == "")]  # one for each stratum of a Weibull
     if "truth" not in frame:
         return frame[~frame["quantity"].isin(hidden | logs)]
     # A simulation is scored on the log scale, and on what has a truth.

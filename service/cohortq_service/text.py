@@ -24,7 +24,7 @@ def figure(value: Any) -> str:
         return ""
     if value and not 1e-4 <= abs(value) < 1e7:
         return f"{value:.2e}"
-    return f"{value:.{4 if abs(value) < 1000 else 1}f}"
+    return f"{value:.{4 if abs(value) < 100 else 1}f}"
 
 
 def duration(seconds: float) -> str:

@@ -1,9 +1,15 @@
+import json
+import tomllib
+
+import jsonschema
 import pytest
 
 from cohortq import InputError
+from cohortq.spec.json_schema import json_schema
 from cohortq.spec.loading import load_spec, parse_override
 from cohortq.study import prepare_study
-from support.studies import SPELLS, people, spec
+from support import ROOT
+from support.studies import SIMULATION, SPELLS, people, spec
 
 TEXT = '[data]\nexit = "time"\n[analyses.first]\nmethod = "cox"\nmodel = """a +\n z"""\n'
 
@@ -99,3 +105,22 @@ def test_like_amends_variables_by_name(changes, names):
     assert [
         entry["name"].upper() if entry["model"] == "new" else entry["name"] for entry in found
     ] == names.split()
+
+
+def test_limits_on_size_refuse_at_once(tmp_path):
+    grid = {name: list(range(1000)) for name in ("alpha", "beta", "gamma", "delta")}
+    with pytest.raises(InputError, match="1,000,000,000,000 cells"):
+        prepare_study(SIMULATION, {"simulation.grid": grid})
+    for text, message in (("#" * 1_000_001, "1,000,000 characters"), ("a = " + "[" * 5000, "too deeply")):
+        (tmp_path / "huge.toml").write_text(text)
+        with pytest.raises(InputError, match=message):
+            prepare_study(tmp_path / "huge.toml")
+
+
+def test_the_published_json_schema_is_current_and_fits_the_examples():
+    published = json.loads((ROOT / "docs/spec.schema.json").read_text())
+    assert published == json_schema(), "run: cohortq schema > docs/spec.schema.json"
+    validator = jsonschema.Draft202012Validator(published)
+    for path in (ROOT / "service/cohortq_service/examples").glob("*.toml"):
+        validator.validate(tomllib.loads(path.read_text()))
+    assert not validator.is_valid({"analyses": {"a": {"method": "cox", "tie": "efron"}}})

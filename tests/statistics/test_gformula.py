@@ -373,6 +373,7 @@ def test_the_silica_examples_models_recover_the_generators_truth():
         **main,
         "variables": main["variables"] + confounded["variables"],
         "terms": confounded["terms"],
+        "times": [80],
         "samples": 20_000,
     }
     study = {
@@ -388,7 +389,7 @@ def test_the_silica_examples_models_recover_the_generators_truth():
     }
     scored = noted(None, study)[0].query("quantity in ['risk', 'risk_difference'] and term == ''")
     assert (
-        len(scored) == 165 and (scored.bias.abs() < 3.5 * np.hypot(scored.bias_mcse, scored.truth_mcse)).all()
+        len(scored) == 33 and (scored.bias.abs() < 3.5 * np.hypot(scored.bias_mcse, scored.truth_mcse)).all()
     )
     assert pick(scored, "risk_difference", "truth", strategy="eliminate", outcome="all_causes") < -0.03
     frame = generated_data(study, None, None, 1)

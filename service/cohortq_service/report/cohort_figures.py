@@ -6,7 +6,7 @@ from statistics import NormalDist
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
-from matplotlib.ticker import NullFormatter, ScalarFormatter
+from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
 from cohortq_service.report.drawing import curve, dots, legend, name_rows, panels, rule, style
 
@@ -88,7 +88,12 @@ def forest(rows: pd.DataFrame) -> Drawn:
             axes.set_xlabel(title.lower())
             if axes.get_xlim()[1] > 8 * min(1.0, found[["estimate", "lower"]].min().min()):
                 axes.set_xscale("log")
-                axes.xaxis.set(major_formatter=ScalarFormatter(), minor_formatter=NullFormatter())
+                low, high = axes.get_xlim()
+                axes.xaxis.set(
+                    major_locator=LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)),
+                    major_formatter=StrMethodFormatter("{x:g}"),
+                    minor_formatter=NullFormatter(),
+                )
             yield quantity, f"{title} of each term", figure
 
 
@@ -109,7 +114,7 @@ def weights(rows: pd.DataFrame, time: str) -> Drawn:
         for own, found in zip(axes, over_time.values(), strict=True):
             for name, line in found.groupby("strategy", sort=False):
                 curve(own, line, order.index(name), name or "all rows")
-            own.set(xlabel=time, ylim=(0, None))
+            own.set(xlabel=time, ylim=(0, 1.1 * found["estimate"].max()))
         yield "weights", "Weights and effective sample size over time", legend(figure)
     before, after = (_of(rows, quantity).head(40) for quantity in ("imbalance", "weighted_imbalance"))
     if len(before):
@@ -128,7 +133,7 @@ def weights(rows: pd.DataFrame, time: str) -> Drawn:
         axes.set(xlabel="imbalance, in standard deviations", xlim=(0, None))
         yield (
             "balance",
-            "Balance of each weight model's terms. Under 0.1, the line, is usually taken for good",
+            "Balance of each weight model's terms. Under 0.1, the line, usually counts as balanced",
             legend(figure),
         )
 

@@ -91,7 +91,7 @@ class Report:
         """Diagnostics that are one number each, with the data's beside the natural course's."""
         rows = self._results[(self._results["analysis"] == name) & self._results["time"].isna()]
         rows = rows[
-            rows["quantity"].map(display.is_diagnostic)
+            rows["quantity"].map(display.is_diagnostic).astype(bool)
             & ~rows["quantity"].str.contains("imbalance|test_statistic")
         ]
         keys, seen = ["quantity", "strategy", "outcome", "term"], rows["quantity"].str.startswith("observed_")
@@ -114,7 +114,7 @@ class Report:
         source = (
             f"{bootstrap['interval']} intervals from resamples of people"
             if bootstrap["replicates"]
-            else "each method's own intervals"
+            else "intervals from each method's own formula, where it has one"
         )
         environment = jinja2.Environment(
             loader=jinja2.FileSystemLoader(Path(__file__).parent),

@@ -43,6 +43,8 @@ def performance(
                 f"Zip plots of {name}: the intervals in order of how far they miss. Those that do "
                 "not cover are orange"
             )
+            if (more := rows["coverage"].count()) > len(zipped):
+                caption += f". The first {len(zipped)} of {more} are shown"
             each = replicates({**keys, "scenario": list(zipped["scenario"].unique())})
             yield "zip", caption, _zips(zipped, each, level)
 
