@@ -1,4 +1,4 @@
-"""Times the examples as whole commands on two workers: python benchmarks/examples.py [FOLDER]
+"""Times the examples as whole commands on two workers: python benchmarks/examples.py [FOLDER [NAME...]]
 
 Each example's results are left in FOLDER as NAME-results.csv.
 """
@@ -14,6 +14,7 @@ RUNS = [
     ("nhefs", "first run, which compiles the kernels"),
     ("nhefs", "1,000 resamples"),
     ("nonpositivity", "260,000 replicates and 13 truths"),
+    ("left_filtering", "1,250 replicates of 100,000 people"),
 ]
 
 
@@ -22,7 +23,7 @@ def main() -> None:
         folder = Path(scratch)
         seconds = statistics.median(measured(["--help"], folder)[1] for _ in range(9))
         print(f"| `cohortq --help` | {seconds:.2f} s | |")
-        for k, (name, what) in enumerate(RUNS):
+        for k, (name, what) in enumerate(run for run in RUNS if run[0] in sys.argv[2:] or not sys.argv[2:]):
             measured(["example", name, "."], folder)
             command = ["run", f"{name}.toml", "--workers=2", "--format=csv"]
             results, seconds, megabytes = measured(

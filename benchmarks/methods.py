@@ -91,6 +91,24 @@ def g_formula(folder: Path) -> None:
     )
 
 
+def loading(folder: Path) -> None:
+    (folder / "load.toml").write_text(
+        'data = { path = "rows.csv", id = "id", time = "age", at_risk = "at_risk == 1" }\n'
+        'analyses.it = { method = "cox", event = "other_death", model = "cum(silica) + at_work + cohort" }'
+    )
+    source = str(Path(__file__).with_name("studies") / "paper_size.toml")
+    for n in (11_500, 115_000):
+        (folder / "rows.csv").unlink(missing_ok=True)
+        measured(["generate", source, f"--set=simulation.parameters.n={n}", "--output=rows.csv"], folder)
+        with (folder / "rows.csv").open() as file:
+            rows = sum(1 for _ in file) - 1
+        _, seconds, megabytes = measured(["validate", "load.toml"], folder)
+        print(
+            f"| `validate` of a CSV file of {rows:,} rows | {seconds:.1f} s | {megabytes:.0f} MB |",
+            flush=True,
+        )
+
+
 def generator() -> None:
     plan = prepare_study(tomllib.loads(DECLARED)).plan
     source = plan.scenario("base")[0]
@@ -107,6 +125,7 @@ def main() -> None:
         generator()
         g_estimation(folder := Path(scratch))
         g_formula(folder)
+        loading(folder)
 
 
 if __name__ == "__main__":

@@ -62,7 +62,7 @@ def build_cohort(table: Table, data: Data) -> Cohort:
         def fetch(name: str) -> Floats:
             values = table.columns[name]
             if not isinstance(values, Words):
-                return np.require(values, requirements="CW") if as_given else values[order]
+                return np.require(values, requirements=["C", "W"]) if as_given else values[order]
             return np.array([*map(scope.vocabulary.code, values.labels), np.nan])[values.codes[order]]
 
         return Cohort(layout, person, fetch, lambda row: _describe(table, data.id, int(order[row])))

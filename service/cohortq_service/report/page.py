@@ -24,6 +24,7 @@ from cohortq_service.report import cohort_figures, simulation_figures
 from cohortq_service.report.drawing import SETTINGS
 
 _MOST_ROWS = 400
+_UNFOLDED_ROWS = 45
 
 
 @dataclass(frozen=True)
@@ -100,6 +101,14 @@ class Report:
             observed[[*keys, "estimate"]].rename(columns={"estimate": "observed"}), how="left"
         )
 
+    def _headlines(self) -> dict[str, Any]:
+        """A long table is cut by scenario or analysis, and folded, so that the warnings are not far down."""
+        rows = display.shortened(display.headline(self._results, set()))
+        if len(rows) <= _UNFOLDED_ROWS:
+            return {"": _table(rows)} if len(rows) else {}
+        key = "scenario" if rows["scenario"].nunique() > 1 else "analysis"
+        return {name: _table(own.drop(columns=key)) for name, own in rows.groupby(key, sort=False)}
+
     def html(self) -> str:
         study, bootstrap = self._findings.study, self._spec["bootstrap"]
         sections = [
@@ -128,7 +137,7 @@ class Report:
             description=self._spec["description"],
             intervals=f"{100 * self._level:g}% {source}",
             simulation=self._simulation,
-            headline=_table(display.shortened(display.headline(self._results, set()))),
+            headlines=self._headlines(),
             warnings=[*(study.error or "").splitlines(), *grouped_notes(self._findings.notes())],
             pictures=[picture for picture in self.pictures.values() if not picture.analysis],
             sections=sections,

@@ -28,14 +28,16 @@ def performance(
         list(contrasts_first.groupby(_TARGET, sort=False, dropna=False))[:_MOST_TARGETS]
     ):
         keys = {name: value for name, value in zip(_TARGET, target, strict=True) if value == value}
+        joining = {"strategy": "under ", "outcome": "of ", "term": "for ", "time": "at "}
         name = " ".join(
-            f"at {value:g}" if key == "time" else value
+            joining.get(key, "") + (f"{value:g}" if key == "time" else value)
             for key, value in keys.items()
-            if value != "" and key != "outcome"
+            if value != ""
         )
+        measures = "Bias and coverage" if rows["coverage"].notna().any() else "Bias"
         yield (
             f"performance_{k + 1}",
-            f"Bias and coverage of {name}, with 95% Monte Carlo intervals",
+            f"{measures}, with 95% Monte Carlo intervals: {name}",
             _by_scenario(rows, level),
         )
         if k == 0 and len(zipped := rows.dropna(subset="coverage").head(_MOST_ZIPS)):
@@ -61,10 +63,20 @@ def _by_scenario(rows: pd.DataFrame, level: float) -> Any:
                 scenarios.index(name) + 0.7 * ((k + 0.5) / len(analyses) - 0.5) for name in part["scenario"]
             ]
             half = 1.96 * part[f"{measure}_mcse"]
-            dots(own, places, part[measure], part[measure] - half, part[measure] + half, k, analysis)
+            ends = (0, 1) if measure == "coverage" else (None, None)
+            dots(
+                own,
+                places,
+                part[measure],
+                (part[measure] - half).clip(*ends),
+                (part[measure] + half).clip(*ends),
+                k,
+                analysis,
+            )
         name_rows(own, scenarios)
         rule(own, x=0 if measure == "bias" else level)
         own.set_xlabel(measure)
+        own.locator_params("x", nbins=5)
     return legend(figure)
 
 
@@ -91,5 +103,6 @@ def _zips(rows: pd.DataFrame, each: pd.DataFrame, level: float) -> Any:
         )
         own.axvline(row.truth, color="black", linewidth=0.8)
         rule(own, y=100 * level)
+        own.locator_params("x", nbins=4)
     axes[0].set_ylabel("centile")
     return figure
