@@ -32,6 +32,12 @@ def _marked(content: bytes) -> str | None:
     return next((name for name, half in halves.items() if half and half.count(0) > 0.7 * len(half)), None)
 
 
+def _mostly_utf8(content: bytes) -> bool:
+    """Then the bytes that are not are damage, and a code page would garble all the rest."""
+    text = content.decode("utf-8", "replace")
+    return len(text) - len(text.encode("ascii", "ignore")) > 2 * text.count("\ufffd")
+
+
 def decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
     """A code page leaves no mark. The commonest is assumed, with a note: it can garble letters but no number."""
     known = _marked(content) or encoding
@@ -43,9 +49,9 @@ def decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
         ) from None
     except UnicodeError as error:
         line = content.count(b"\n", 0, getattr(error, "start", 0)) + 1
-        if known:
+        if known or _mostly_utf8(content):
             raise InputError(
-                f"line {line} is not {known} text. Save the file with the encoding UTF-8."
+                f"line {line} is not {known or 'UTF-8'} text. Save the file with the encoding UTF-8."
             ) from None
         text = codecs.charmap_decode(content, "strict", _WESTERN)[0]
         notes.append(

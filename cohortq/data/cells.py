@@ -16,7 +16,7 @@ from cohortq.language.checker import YES_NO
 
 _MISSING = ["", ".", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null"]
 _NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?|[-+]?[iI]nf(inity)?")
-_NUMBER_LIKE = re.compile(r"[-+\u2212(]?[$€£]?\s*[0-9][0-9\s,.'\u2019]*([eE][-+]?[0-9]+)?\s*[%$€£)]?")
+_NUMBER_LIKE = re.compile(r"[-+\u2212(]?[$€£]?\s*[0-9][0-9\s,.'\u2019]*([eE][-+]?[0-9]+)?\s*[-%$€£)]?")
 _RANGE = re.compile(r"[0-9]+ ?(\+|- ?[0-9]+|or more)|>=? ?[0-9]+")
 _CLOCK = r"(?:[ T]([0-9]{1,2}):([0-9]{2})(?::[0-9.]+)?(?:Z|[+-][0-9:]+)?)?"
 _DATE = re.compile(

@@ -76,6 +76,7 @@ class Table:
                 n: Words(c.codes[~blank], c.labels) if isinstance(c, Words) else c[~blank]
                 for n, c in columns.items()
             }
+        _refuse_totals(next(iter(columns.values())), int(np.flatnonzero(~blank)[-1]))
         return cls(columns, int((~blank).sum()), frozenset(dates))
 
     @cached_property
@@ -126,6 +127,19 @@ class Table:
         del table
         pa.default_memory_pool().release_unused()
         return cls(columns, size)
+
+
+def _refuse_totals(first: Floats | Words, last_row: int) -> None:
+    """A spreadsheet's last line must not pass for a person."""
+    if isinstance(first, Words) and (code := first.codes[-1]) >= 0:
+        label = first.labels[code]
+        if (
+            re.fullmatch(r"(?i)((grand )?totals?|sum|mean|average):?", label)
+            and (first.codes == code).sum() == 1
+        ):
+            raise InputError(
+                f"data row {last_row + 1} begins with '{label}', so it seems to sum up the others. Remove it."
+            )
 
 
 def _is_text(series: pd.Series) -> bool:

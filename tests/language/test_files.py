@@ -151,3 +151,16 @@ def test_an_ambiguous_date_needs_the_option(saved, order, day):
 @pytest.mark.parametrize("date", ["1990-02-13", "13/02/1990", "02/13/1990", "13FEB1990", "13.02.1990"])
 def test_a_date_that_reads_one_way(saved, date):
     assert read(saved(f"id,years,died,hired\n1,2,1,{date}\n"))[0].hired[0] == pytest.approx(1990 + 43 / 365)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (CLEAN + "Total,20.75,1,1232,\n", "data row 5 begins with 'Total'"),
+        (CLEAN.encode() + b"5,1,0,1,\xff\n", "line 6 is not UTF-8"),
+        (CLEAN.replace("-3", "3-").replace("0.5", "0.5-"), "'dose' holds numbers, except on 2 rows"),
+    ],
+)
+def test_what_would_be_misread_is_refused(saved, content, message):
+    with pytest.raises(InputError, match=message):
+        read(saved(content), derive={"twice": "2 * dose"})
