@@ -1,6 +1,7 @@
-"""Times the methods at the sizes that they are for: python benchmarks/methods.py"""
+"""Times the methods at the sizes that they are for: python benchmarks/methods.py [PART...]"""
 
 import json
+import sys
 import tempfile
 import time
 import tomllib
@@ -109,23 +110,22 @@ def loading(folder: Path) -> None:
         )
 
 
-def generator() -> None:
+def generator(_: Path) -> None:
     plan = prepare_study(tomllib.loads(DECLARED)).plan
     source = plan.scenario("base")[0]
-    began = time.perf_counter()
-    rows = sum(source.generate(plan._stream("base", k, "data")).size for k in range(500))
-    print(
-        "| `declared`, person-periods a second on one core | "
-        f"{rows / (time.perf_counter() - began) / 1e6:.0f} million | |"
-    )
+    rates = []
+    for _ in range(5):
+        began = time.perf_counter()
+        rows = sum(source.generate(plan._stream("base", k, "data")).size for k in range(500))
+        rates.append(rows / (time.perf_counter() - began))
+    print(f"| `declared`, person-periods a second on one core | {sorted(rates)[2] / 1e6:.0f} million | |")
 
 
 def main() -> None:
     with tempfile.TemporaryDirectory() as scratch:
-        generator()
-        g_estimation(folder := Path(scratch))
-        g_formula(folder)
-        loading(folder)
+        parts = {part.__name__: part for part in (generator, g_estimation, g_formula, loading)}
+        for name in sys.argv[1:] or parts:
+            parts[name](Path(scratch))
 
 
 if __name__ == "__main__":

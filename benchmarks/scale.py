@@ -1,4 +1,4 @@
-"""The service at scale, on a real PostgreSQL that syncs to disk: python benchmarks/scale.py"""
+"""The service at scale, on a real PostgreSQL that syncs to disk: python benchmarks/scale.py [PART...]"""
 
 import multiprocessing
 import sys
@@ -94,7 +94,7 @@ def workers(url, folder, spec):
         took = {}
         for count in (1, 2):
             shell.start("worker", "--workers=1")
-            for name, replicates in (("warm", 3200 * count), ("timed", 19_200)):
+            for name, replicates in (("warm", 3200 * count), ("timed", 48_000)):
                 overrides = {**BASE, "name": f"{name}{count}", "simulation.replicates": replicates}
                 client.wait(study := client.submit(spec, overrides=overrides, chunk_size=800))
             row = client.status(study).iloc[0]
@@ -103,7 +103,7 @@ def workers(url, folder, spec):
                 busy = connection.scalar(select(func.sum(Chunk.seconds)).where(Chunk.study_id == study))
             print(
                 f"| Time not spent computing, {count} Celery worker(s), chunks of "
-                f"{busy / 24:.1f} s | {1 - busy / count / took[count]:.1%} |"
+                f"{busy / 60:.1f} s | {1 - busy / count / took[count]:.1%} |"
             )
         print(f"| Two workers against one | {took[1] / took[2]:.2f} times |", flush=True)
 
@@ -114,10 +114,14 @@ def main():
         spec = measured(["example", "nonpositivity", scratch], folder)[0].strip()
         for url in urls:
             measured(["db", "upgrade"], folder, COHORTQ_DATABASE_URL=url)
-        a_million(urls[0], folder, spec)
-        ledger_rate(urls[0], spec)
-        crowded(urls[1], folder, spec)
-        workers(urls[2], folder, spec)
+        parts = {
+            "million": lambda: a_million(urls[0], folder, spec),
+            "ledger": lambda: ledger_rate(urls[0], spec),
+            "crowded": lambda: crowded(urls[1], folder, spec),
+            "workers": lambda: workers(urls[2], folder, spec),
+        }
+        for name in sys.argv[1:] or parts:
+            parts[name]()
 
 
 if __name__ == "__main__":

@@ -36,11 +36,14 @@ def blipped_down(
     ratio, total = _multipliers(psi, exposure), 0.0
     for person in range(len(ends)):
         low, periods = starts[person], starts[person + 1] - starts[person]
+        h, own = 1.0, 0.0
         for j in range(periods, ends[person] + 1):
-            h = 1.0
-            for m in range(periods - 1, -1, -1):
-                h *= (j - m) / (j - m - 1.0 + ratio[low + m]) if declining else 1.0 / ratio[low + m]
-                total += residual[low + m] * h
+            if declining or j == periods:  # a constant blip is the same for every j
+                h, own = 1.0, 0.0
+                for m in range(periods - 1, -1, -1):
+                    h *= (j - m) / (j - m - 1.0 + ratio[low + m]) if declining else 1.0 / ratio[low + m]
+                    own += residual[low + m] * h
+            total += own
             if len(first):
                 first[person, j - 1] = h
     return total

@@ -71,6 +71,7 @@ class Method(ABC):
     estimand = Estimand()
     level = 0.95  # of its own intervals; the plan sets it
     resampled = False  # and this: whether the study has a bootstrap
+    simulated = False  # whether its data sets are generated
 
     def __init__(self, options: Any, cohort: Cohort, terms: Mapping[str, str]) -> None:
         self._cohort = cohort

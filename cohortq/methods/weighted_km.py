@@ -122,7 +122,7 @@ class WeightedKaplanMeier(Method):
         """In a simulation's data set that is not resampled, people who are alike need be analysed only once."""
         filters = {} if self.observed is None else {_OBSERVED: self.observed}
         if (
-            cohort is not self._cohort
+            self.simulated
             and not self.resampled
             and (small := collapsed(cohort, self.sampler.trees, filters))
         ):

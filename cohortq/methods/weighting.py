@@ -78,5 +78,7 @@ class Weighting:
         if self._shared is None:
             return Explanation(list(self._notes), [])
         notes, table = self._shared.weights.explain()
-        warnings = weight_warnings(self.full[0], self._shared.weights.nonpositive())
+        warnings = weight_warnings(
+            self.full[0], self._cohort.count(self.sample.rows), self._shared.weights.nonpositive()
+        )
         return Explanation([*self._notes, *warnings, *notes], table)

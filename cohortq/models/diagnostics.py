@@ -32,14 +32,14 @@ def weight_diagnostics(
     return found | {Key("nonpositivity", term=column): share for column, share in nonpositive.items()}
 
 
-def weight_warnings(weight: Floats, nonpositive: dict[str, float]) -> list[str]:
+def weight_warnings(weight: Floats, count: Floats, nonpositive: dict[str, float]) -> list[str]:
     notes = [
         f"nonpositivity: on {share:.1%} of the rows, some value of '{column}' cannot happen. "
         "Weights cannot stand in for people who do not exist, so the estimate may be biased."
         for column, share in nonpositive.items()
         if share > 0
     ]
-    if (share := weight.sum() ** 2 / (weight @ weight) / len(weight)) < 0.1:
+    if (share := (count @ weight) ** 2 / (count @ weight**2) / count.sum()) < 0.1:
         notes.append(
             f"a few large weights (up to {weight.max():.3g}) dominate: the rows count as {share:.2%} of their "
             "number. Consider a `numerator`, or `truncate`."

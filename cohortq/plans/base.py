@@ -91,6 +91,7 @@ class Plan(ABC):
                 self.spec.bootstrap.level,
                 self.spec.bootstrap.replicates > 0,
             )
+            methods[name].simulated = self.spec.simulation is not None
         return methods
 
     def _describe_analyses(self) -> str:

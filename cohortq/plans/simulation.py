@@ -1,5 +1,6 @@
 """The plan of a simulation study: truths, and replicates."""
 
+import gc
 from contextlib import suppress
 from functools import cache, partial
 
@@ -23,6 +24,9 @@ from cohortq.results import SOME_RESAMPLES, Failure
 from cohortq.spec.scenarios import scenarios
 from cohortq.spec.schema import Simulation, Spec, validated
 from cohortq.streams import Stream
+
+_ROWS_TO_COLLECT = 200_000
+_WORK_A_ROW = 50.0  # of generating it
 
 
 class Scenario:
@@ -73,6 +77,7 @@ class SimulationPlan(Plan):
             )
         self.scenarios = list(self._generators)
         self._current: tuple[str, Scenario, dict[str, Method]] | None = None
+        self._discarded = 0  # rows of pilots
 
     def _gformula(self, cohort: Cohort, name: str) -> GFormulaEstimator:
         known = [other for other, given in self.spec.analyses.items() if given.get("method") == "gformula"]
@@ -87,9 +92,18 @@ class SimulationPlan(Plan):
     def scenario(self, name: str) -> tuple[Scenario, dict[str, Method]]:
         """Only the scenario in hand is kept: chunks come in order, and a grid's pilots could fill the memory."""
         if self._current is None or self._current[0] != name:
+            self._discard()
             scenario = Scenario(self.spec, self._generators[name], self._stream(name, 0, "data"))
             self._current = name, scenario, self._compile(scenario.pilot)
         return self._current[1:]
+
+    def _discard(self) -> None:
+        """A method and its estimator refer to each other, and Python's collector does not see how large they are."""
+        if self._current is not None:
+            self._discarded, self._current = self._discarded + self._current[1].pilot.size, None
+        if self._discarded > _ROWS_TO_COLLECT:
+            self._discarded = 0
+            gc.collect()
 
     def check(self) -> float:
         most = 0.0
@@ -99,7 +113,7 @@ class SimulationPlan(Plan):
             for analysis, method in self.scenario(name)[1].items():
                 with in_analysis(analysis), suppress(EstimationError):  # that may be the pilot's bad luck
                     work += OVERHEAD + method.reference.work
-            most = max(most, work, OVERHEAD)
+            most = max(most, work + _WORK_A_ROW * self.scenario(name)[0].pilot.size, OVERHEAD)
         with located("bootstrap.strata"):
             Resampler(self.scenario(self.scenarios[-1])[0].pilot, self.spec.bootstrap.strata)
         return most * (1 + self.spec.bootstrap.replicates) / WORK_A_SECOND

@@ -19,7 +19,6 @@ if TYPE_CHECKING:
 
     from cohortq.spec.loading import SpecSource
     from cohortq_db.studies import Progress
-    from cohortq_service.findings import Findings
 
 
 class Client:
@@ -136,8 +135,11 @@ class Client:
         The study's notes, and any analysis that failed, are issued as CohortqWarning. The results of an
         unfinished study have a further column, `partial`.
         """
-        findings = self._noted(study)
-        return findings.replicates(keys) if replicates else findings.results(keys)
+        findings = self._service.findings(study)
+        table = findings.replicates(keys) if replicates else findings.results(keys)
+        for note in filter(None, (*findings.notes(), findings.study.error)):
+            warnings.warn(str(note), CohortqWarning, stacklevel=2)
+        return table
 
     def coefficients(self, study: int | str, **keys: Any) -> pd.DataFrame:
         """The coefficients of every model fitted to the full data, filtered by `analysis` or `term`."""
@@ -187,12 +189,6 @@ class Client:
     def provenance(self, study: int | str) -> dict[str, Any]:
         """The study's `spec`, `seed`, `data_hash`, `code_version` and `packages`."""
         return self._service.provenance(self._service.find(study))
-
-    def _noted(self, study: int | str) -> Findings:
-        findings = self._service.findings(study)
-        for note in filter(None, (*findings.notes(), findings.study.error)):
-            warnings.warn(str(note), CohortqWarning, stacklevel=3)
-        return findings
 
 
 def _progress_frame(*studies: Progress) -> pd.DataFrame:

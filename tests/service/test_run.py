@@ -54,7 +54,7 @@ def test_reading_a_finished_study(shell, study):
         ["weighted", "hr"],
         ["curves", "risk"],
     ]
-    assert "6 of 66 rows" in done.stderr
+    assert "6 of 68 rows" in done.stderr
     assert len(shell("results", 1, "--quantity=risk", "--time=5", "--format=csv").stdout.splitlines()) == 3
     assert "weights[1].model" in shell("results", 1, "--coefficients").stdout
     each = pd.read_csv(
@@ -182,3 +182,9 @@ def test_help_loads_no_heavy_library(shell):
     imports = shell.run([sys.executable, "-X", "importtime", "-m", "cohortq_service", "--help"]).stderr
     loaded = {line.split("|")[-1].strip() for line in imports.splitlines()}
     assert "typer" in loaded and not loaded & {"numpy", "pandas", "pydantic", "sqlalchemy", "celery"}
+
+
+def test_names_survive_a_locale_without_their_letters(shell, study):
+    plain = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
+    study.write_text(study.read_text().replace('"cohort"', '"Malmö"'))
+    assert "Malmö" in shell("validate", study, **plain).stdout

@@ -1,4 +1,6 @@
+import gc
 import math
+import weakref
 
 import numpy as np
 import pandas as pd
@@ -162,3 +164,16 @@ def test_failed_replicates_are_counted_and_explained():
 def test_mistakes(overrides, message):
     with pytest.raises(InputError, match=message):
         prepare_study(SIMULATION, overrides)
+
+
+def test_the_pilots_of_earlier_scenarios_are_freed():
+    plan = prepare_study(
+        SIMULATION, {"simulation.grid": {"alpha": [1, 2]}, "simulation.parameters.n": 210_000}
+    ).plan
+    gc.disable()
+    try:
+        pilot = weakref.ref(plan.scenario("alpha=2")[0].pilot)
+        plan.scenario("alpha=1")
+        assert pilot() is None
+    finally:
+        gc.enable()

@@ -4,6 +4,7 @@ Its standard input is a lifeline. When that closes, because the parent stopped i
 chunk and exits.
 """
 
+import gc
 import os
 import sys
 import threading
@@ -39,7 +40,11 @@ class LocalWorker:
 
     def work(self) -> NoReturn:
         threading.Thread(target=self._leave_with_parent, daemon=True).start()
+        gc.disable()  # importing makes many objects and no garbage
         from cohortq_workers.runner import ChunkFailed, Runner
+
+        gc.freeze()
+        gc.enable()
 
         runner, pause = Runner(self._ledger, self._limit, own_process=True), _IDLE_SECONDS
         take = partial(self._ledger.claim_next, self._study, self._name)

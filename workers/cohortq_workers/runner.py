@@ -1,5 +1,6 @@
 """Running one claimed chunk."""
 
+import gc
 import logging
 import os
 import threading
@@ -43,6 +44,7 @@ class Runner:
         self._plan = lru_cache(maxsize=SHARED_BY)(self._prepare)  # a process prepares a study once
 
     def _prepare(self, study: int) -> Plan:
+        gc.collect()  # the plans that have left the cache hold cycles, and whole cohorts
         spec, dataset = definition(self._database, study)
         return compile_plan(spec, None if dataset is None else load_dataset(self._database, dataset))
 

@@ -3,6 +3,8 @@
 Commands import what they need when they run, so that --help answers at once.
 """
 
+import gc
+import io
 import signal
 import sys
 from collections.abc import Callable
@@ -67,8 +69,13 @@ def _root(
 def main() -> None:
     """Exit 0 is success, 1 a failed study, and 2 bad input or a server that cannot be reached."""
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))  # so that `finally` blocks run
+    gc.set_threshold(100_000)  # importing makes many objects and no garbage
+    if isinstance(sys.stdout, io.TextIOWrapper):  # names must survive a locale that lacks their letters
+        sys.stdout.reconfigure(encoding=None if sys.stdout.isatty() else "utf-8", errors="backslashreplace")
     try:
         app(prog_name="cohortq")
     except CohortqError as error:
         say(f"Error: {error}")
         sys.exit(1 if isinstance(error, StudyFailed) else 2)
+    finally:
+        gc.freeze()  # spares the collection at exit
