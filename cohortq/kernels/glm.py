@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from cohortq.arrays import Floats
-from cohortq.kernels.jit import kernel
+from cohortq.kernels.jit import inlined, kernel, lean
 from cohortq.kernels.matrix import BLOCK, Matrix, block_predictor, group_predictor, longest_group
 from cohortq.kernels.newton import likelihood
-from cohortq.kernels.vector import add_multiple, dot, exp, expit, log, multiply
+from cohortq.kernels.vector import add_multiple, dot, exp, expit, log, multiply, widen
 
 LOGISTIC, NORMAL, POISSON = range(3)
 
@@ -29,19 +29,25 @@ class Multinomial(NamedTuple):
     weight: Floats
 
 
-@kernel
+@inlined
+def logistic_terms(y: float, eta: float) -> tuple[float, float, float]:
+    """A row's residual and variance, and the probability of the likelier outcome."""
+    odds = exp(-abs(eta))  # of the less likely outcome, which keeps both tails accurate
+    likely = 1.0 / (1.0 + odds)
+    return (y - 1.0 + odds * likely if eta > 0.0 else y - odds * likely), odds * likely * likely, likely
+
+
+@lean
 def _row_terms(
     family: int, y: Floats, weight: Floats, eta: Floats, residual: Floats, variance: Floats
 ) -> float:
     """Weighted residuals and variances of a block, and its log likelihood. Overwrites eta."""
+    widen()
     if family == LOGISTIC:
         for i in range(len(y)):
-            odds = exp(-abs(eta[i]))  # of the less likely outcome, which keeps both tails accurate
-            likely = 1.0 / (1.0 + odds)
-            miss = y[i] - 1.0 if eta[i] > 0.0 else y[i]
-            residual[i] = weight[i] * (miss + math.copysign(odds * likely, eta[i] if eta[i] else -1.0))
-            variance[i] = weight[i] * odds * likely * likely
-            eta[i] = miss * eta[i] + log(likely)
+            miss, spread, likely = logistic_terms(y[i], eta[i])
+            residual[i], variance[i] = weight[i] * miss, weight[i] * spread
+            eta[i] = (y[i] - 1.0 if eta[i] > 0.0 else y[i]) * eta[i] + log(likely)
     elif family == NORMAL:
         for i in range(len(y)):
             residual[i], variance[i] = weight[i] * (y[i] - eta[i]), weight[i]
@@ -54,29 +60,19 @@ def _row_terms(
     return dot(weight, eta)
 
 
-@likelihood(Glm)
-@kernel
-def glm_likelihood(problem: Glm, beta: Floats, score: Floats, information: Floats, scale: Floats) -> float:
+@lean
+def _over_rows(
+    problem: Glm, beta: Floats, base: Floats, work: Floats, sums: Floats, gradient: Floats, curvature: Floats
+) -> float:
+    """The log likelihood, the derivatives among the varying columns, and the sums that `spread_out` takes."""
+    widen()
     matrix = problem.matrix
-    fixed, varying, starts = matrix.fixed, matrix.varying, matrix.starts
-    q, p, groups = len(fixed), len(beta), len(starts) - 1
-    size = max(BLOCK, longest_group(starts))
-    eta, residual, variance, product = (
-        np.empty(size),
-        np.empty(size),
-        np.empty(size),
-        np.empty(max(size, groups)),
-    )
-    ones = np.ones(size)
-    # Each person's sums of the residual, the variance, and the variance times each varying column.
-    sums = np.zeros((2 + len(varying), groups if q else 0))
-    gradient, curvature = np.zeros(p), np.zeros((p, p))
-    base = group_predictor(matrix, beta)
-
-    total, last = 0.0, 0
+    varying, starts, q = matrix.varying, matrix.starts, len(matrix.fixed)
+    eta, residual, variance, product, ones = work[0], work[1], work[2], work[3], work[4]
+    total, last, groups = 0.0, 0, len(starts) - 1
     while last < groups:
         first, low = last, starts[last]
-        while last < groups and starts[last + 1] - low <= size:
+        while last < groups and starts[last + 1] - low <= len(eta):
             last += 1
         high = starts[last]
         block_predictor(matrix, beta, base, first, last, eta)
@@ -92,19 +88,48 @@ def glm_likelihood(problem: Glm, beta: Floats, score: Floats, information: Float
                     curvature[q + j, q + k] += dot(varying[k, low:high], product)
             for g in range(first, last if q else first):
                 sums[j + 2, g] = dot(terms[starts[g] - low : starts[g + 1] - low], ones)
+    return total
 
+
+@kernel
+def spread_out(
+    matrix: Matrix,
+    sums: Floats,
+    gradient: Floats,
+    curvature: Floats,
+    score: Floats,
+    information: Floats,
+    scale: Floats,
+) -> None:
+    """Add the fixed columns' derivatives to those of the varying ones, and put all in the formula's order.
+
+    `sums` has each person's sum of the residual, of the variance, and of the variance times each varying column.
+    """
+    widen()
+    fixed, q, product = matrix.fixed, len(matrix.fixed), np.empty(sums.shape[1])
     for j in range(q):
         gradient[j] = dot(fixed[j], sums[0])
         multiply(product, fixed[j], sums[1])
         for k in range(j + 1):
             curvature[j, k] = dot(fixed[k], product)
-        for k in range(len(varying)):
+        for k in range(len(matrix.varying)):
             curvature[q + k, j] = dot(fixed[j], sums[2 + k])
-    for j in range(p):
+    for j in range(len(score)):
         a = matrix.order[j]
         score[a], scale[a] = gradient[j], curvature[j, j]
         for k in range(j + 1):
             information[max(a, matrix.order[k]), min(a, matrix.order[k])] = curvature[j, k]
+
+
+@likelihood(Glm)
+@kernel
+def glm_likelihood(problem: Glm, beta: Floats, score: Floats, information: Floats, scale: Floats) -> float:
+    matrix, p = problem.matrix, len(beta)
+    work = np.ones((5, min(len(problem.y), max(BLOCK, longest_group(matrix.starts)))))
+    sums = np.zeros((2 + len(matrix.varying), len(matrix.starts) - 1 if len(matrix.fixed) else 0))
+    gradient, curvature = np.zeros(p), np.zeros((p, p))
+    total = _over_rows(problem, beta, group_predictor(matrix, beta), work, sums, gradient, curvature)
+    spread_out(matrix, sums, gradient, curvature, score, information, scale)
     return total
 
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from cohortq.arrays import Floats, Ints
 from cohortq.kernels.distributions import mix
-from cohortq.kernels.jit import kernel
+from cohortq.kernels.jit import kernel, lean
 from cohortq.kernels.matrix import longest_group
 from cohortq.kernels.vector import bits
 
@@ -82,3 +82,12 @@ def history_hashes(values: Floats, starts: Ints) -> np.ndarray:
             total += mix(places[k], np.uint64(bits(own[k])))
         out[person] = total
     return out
+
+
+@lean
+def add_over_runs(weight: Floats, owner: Ints, first: Ints, length: Ints, out: Floats) -> None:
+    """Add each run's owner's weight to `length` places of `out`, from its `first`."""
+    for run in range(len(owner)):
+        own, places = weight[owner[run]], out[first[run] : first[run] + length[run]]
+        for k in range(len(places) if own else 0):
+            places[k] += own

@@ -48,12 +48,12 @@ def _save_in_turn(save: Callable[..., None], folder: Path) -> Callable[..., None
     return locked
 
 
-def kernel(function: Function) -> Function:
+def kernel(function: Function, *, allocates: bool = True) -> Function:
     """Compile on first use. The GIL is released, so that a worker renews its lease while it computes."""
     folder = cache_folder()
     theirs, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder or "")
     try:
-        compiled = numba.njit(cache=folder is not None, nogil=True, error_model="numpy")(function)
+        compiled = numba.njit(cache=folder is not None, nogil=True, error_model="numpy", _nrt=allocates)(function)
     finally:
         numba.config.CACHE_DIR = theirs
     if folder is not None and hasattr(compiled, "_cache"):
@@ -61,6 +61,11 @@ def kernel(function: Function) -> Function:
     return cast(Function, compiled)
 
 
+def lean(function: Function) -> Function:
+    """A kernel that allocates nothing, and so need not count references: a slice of an array is then free."""
+    return kernel(function, allocates=False)
+
+
 def inlined(function: Function) -> Function:
     """A scalar helper that LLVM must inline, or the loop that calls it would not be vectorised."""
-    return cast(Function, numba.njit(forceinline=True, error_model="numpy")(function))
+    return cast(Function, numba.njit(forceinline=True, error_model="numpy", _nrt=False)(function))

@@ -12,8 +12,8 @@ import numpy as np
 
 from cohortq.arrays import Floats, Ints
 from cohortq.kernels.distributions import mix, poisson_quantile, probit, truncated_probit, uniform
-from cohortq.kernels.jit import inlined, kernel
-from cohortq.kernels.vector import dot, exp, expit, fma, log
+from cohortq.kernels.jit import inlined, kernel, lean
+from cohortq.kernels.vector import dot, exp, expit, fma, log, widen
 
 LANES = 256
 
@@ -90,8 +90,9 @@ def _any_log(x: float) -> float:
     return value if (x > 0.0) & (x < math.inf) else -math.inf if x == 0.0 else x if x > 0.0 else math.nan
 
 
-@kernel
+@lean
 def _arithmetic(op: int, r: Floats, o: int, a: int, b: int, c: int, n: int) -> None:
+    widen()
     if op == Op.COPY:
         for i in range(n):
             r[o, i] = r[a, i]
@@ -185,11 +186,12 @@ def _one_by_one(op: int, r: Floats, o: int, a: int, b: int, c: int, d: int, n: i
             )
 
 
-@kernel
+@lean
 def _linear(
     r: Floats, o: int, start: int, terms: Ints, at: np.ndarray, parameters: Floats, first: int, n: int
 ) -> None:
     """terms[first] holds the number of terms that follow. An infinite sum is missing: no model can use it."""
+    widen()
     for i in range(n):
         r[o, i] = r[start, i]
     for k in range(first + 1, first + 1 + terms[first, 0], 4):
@@ -221,6 +223,7 @@ def simulate(
     pseudo-people), in order of segment, place and copy. A random number depends on the key, its stream, the
     period, the place and the copy, and not on the block or on what else the program does.
     """
+    widen()
     spare = np.zeros(code.registers * LANES + 8)
     offset = (-spare.ctypes.data // 8) % 8  # start on a cache line
     r = spare[offset : offset + code.registers * LANES].reshape(code.registers, LANES)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cohortq.arrays import Flags, Floats, Ints
-from cohortq.kernels.jit import kernel
+from cohortq.kernels.jit import inlined, kernel
 from cohortq.kernels.vector import add_multiple, bits
 
 
@@ -148,7 +148,7 @@ def group_predictor(matrix: Matrix, beta: Floats) -> Floats:
     return base
 
 
-@kernel
+@inlined
 def block_predictor(matrix: Matrix, beta: Floats, base: Floats, first: int, last: int, eta: Floats) -> None:
     """The linear predictor on the rows of groups `first` to `last` - 1, written to the start of `eta`."""
     low, high = matrix.starts[first], matrix.starts[last]

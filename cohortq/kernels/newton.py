@@ -8,12 +8,12 @@ import numpy as np
 from numba.extending import overload
 
 from cohortq.arrays import Flags, Floats
-from cohortq.kernels.jit import Function, kernel
+from cohortq.kernels.jit import Function, kernel, lean
 from cohortq.kernels.vector import dot
 
 _SINGULAR = 1e-11  # a pivot this small beside its column's own size is rounding error
 _CONVERGED = 1e-10  # the squared length of a step, in standard errors
-_STILL_MOVING = 1e-3  # a last step that moves the linear predictor this much is heading for infinity
+STILL_MOVING = 1e-3  # a last step that moves the linear predictor this much is heading for infinity
 _MAX_STEPS = 200
 
 
@@ -52,7 +52,7 @@ def likelihood(kind: type) -> Callable[[Function], Function]:
     return register
 
 
-@kernel
+@lean
 def factor(information: Floats, scale: Floats, skipped: Flags, lower: Floats) -> None:
     """Cholesky, in column order. A column with nothing left of its own is added to `skipped`."""
     for j in range(len(scale)):
@@ -65,7 +65,7 @@ def factor(information: Floats, scale: Floats, skipped: Flags, lower: Floats) ->
         lower[j, j] = 0.0 if skipped[j] else math.sqrt(pivot)
 
 
-@kernel
+@lean
 def _back_substitute(lower: Floats, x: Floats) -> None:
     for j in range(len(x) - 1, -1, -1):
         x[j] = x[j] / lower[j, j] if lower[j, j] > 0.0 else 0.0
@@ -73,7 +73,7 @@ def _back_substitute(lower: Floats, x: Floats) -> None:
             x[k] -= lower[j, k] * x[j]
 
 
-@kernel
+@lean
 def solve(lower: Floats, b: Floats, x: Floats) -> None:
     """x = information^-1 b among the columns kept, and 0 for the others."""
     for j in range(len(b)):
@@ -81,7 +81,7 @@ def solve(lower: Floats, b: Floats, x: Floats) -> None:
     _back_substitute(lower, x)
 
 
-@kernel
+@lean
 def _dependency(lower: Floats, scale: Floats, j: int, combination: Floats, involved: Flags) -> None:
     """Express skipped column j by the columns before it, and mark those that take part."""
     for k in range(len(scale)):
@@ -125,7 +125,7 @@ def maximise(problem: Any, start: Floats, beta: Floats, spread: Floats, unit: fl
         gain = dot(step, score)
         moving = False
         for j in range(p):
-            infinite[j] = abs(step[j]) * spread[j] > _STILL_MOVING
+            infinite[j] = abs(step[j]) * spread[j] > STILL_MOVING
             moving |= infinite[j]
         # Near a finite maximum one more step ends all movement. Towards infinity it does not.
         converged = gain < _CONVERGED * unit and (settled or not moving)

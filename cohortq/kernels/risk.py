@@ -3,9 +3,30 @@
 import numpy as np
 
 from cohortq.arrays import Floats
-from cohortq.kernels.jit import kernel
+from cohortq.kernels.jit import kernel, lean
 from cohortq.kernels.matrix import Matrix, block_predictor, group_predictor
-from cohortq.kernels.vector import expit
+from cohortq.kernels.vector import expit, widen
+
+
+@lean
+def _carry(future: Matrix, beta: Floats, base: Floats, count: Floats, work: Floats) -> None:
+    widen()
+    hazard, alive, periods = work[2], work[3], work.shape[1] - 1
+    for person in range(len(count)):
+        if count[person] == 0.0:
+            continue
+        length = future.starts[person + 1] - future.starts[person]
+        block_predictor(future, beta, base, person, person + 1, hazard)
+        for i in range(length):
+            hazard[i] = expit(hazard[i])
+        left = count[person]
+        for i in range(0, length, 2):  # two periods at a time, which halves the chain of products
+            alive[i], alive[i + 1] = left, left * (1.0 - hazard[i])
+            left *= (1.0 - hazard[i]) * (1.0 - hazard[i + 1])
+        events, at_risk = work[0, periods - length :], work[1, periods - length :]
+        for i in range(length):
+            at_risk[i] += alive[i]
+            events[i] += alive[i] * hazard[i]
 
 
 @kernel
@@ -14,18 +35,6 @@ def expected_events(future: Matrix, beta: Floats, count: Floats, periods: int) -
 
     `future` has a row for each person and each period from their entry to the last of `periods`.
     """
-    events, at_risk, hazard = np.zeros(periods), np.zeros(periods), np.empty(periods)
-    base = group_predictor(future, beta)
-    for person in range(len(count)):
-        if count[person] == 0.0:
-            continue
-        length = future.starts[person + 1] - future.starts[person]
-        block_predictor(future, beta, base, person, person + 1, hazard)
-        for i in range(length):
-            hazard[i] = expit(hazard[i])
-        alive, dying, followed = count[person], events[periods - length :], at_risk[periods - length :]
-        for i in range(length):
-            followed[i] += alive
-            dying[i] += alive * hazard[i]
-            alive *= 1.0 - hazard[i]
-    return events, at_risk
+    work = np.zeros((4, periods + 1))
+    _carry(future, beta, group_predictor(future, beta), count, work)
+    return work[0, :periods], work[1, :periods]

@@ -13,10 +13,10 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from cohortq.arrays import Floats
-from cohortq.kernels.jit import inlined, kernel
+from cohortq.kernels.jit import inlined
 
 _LANES = 16
-_DOUBLE = ir.DoubleType()
+_DOUBLE, _INDEX = ir.DoubleType(), ir.IntType(32)
 _LN2_HIGH = 0.693145751953125  # few enough bits that a multiple of it is exact
 _LN2_LOW = 1.4286068203094173e-06
 _ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest whole number in the low bits
@@ -45,32 +45,58 @@ def _type_from_bits(_: Any, x: Any) -> Any:
     return types.float64(types.int64), lambda _, builder, __, x: builder.bitcast(x[0], _DOUBLE)
 
 
-def _type_lane_dot(_: Any, a: Any, b: Any, blocks: Any) -> Any:
-    """The dot product of the first `blocks` * _LANES items, kept in _LANES running sums."""
+def _type_widen(_: Any) -> Any:
+    """Let the calling function use 512-bit registers where the CPU has them. No result depends on it."""
+
+    def generate(context: Any, builder: Any, *_: Any) -> Any:
+        # llvmlite's own `add` refuses attributes that have a value.
+        set.add(builder.function.attributes, '"prefer-vector-width"="512"')
+        return context.get_dummy_value()
+
+    return types.none(), generate
+
+
+def _type_lane_dot(_: Any, a: Any, b: Any, n: Any) -> Any:
+    """The dot product of the first n items, at least _LANES of them, kept in _LANES running sums."""
     if any((x.ndim, x.layout, x.dtype) != (1, "C", types.float64) for x in (a, b)):
         return None
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        lanes = ir.VectorType(_DOUBLE, _LANES)
+        lanes, n = ir.VectorType(_DOUBLE, _LANES), values[2]
         arrays = [context.make_array(signature.args[k])(context, builder, values[k]) for k in (0, 1)]
-        pointers = [builder.bitcast(array.data, lanes.as_pointer()) for array in arrays]
-        sums = cgutils.alloca_once_value(builder, ir.Constant(lanes, [0.0] * _LANES))
-        with cgutils.for_range(builder, values[2]) as loop:
-            pair = [builder.load(builder.gep(pointer, [loop.index]), align=8) for pointer in pointers]
-            builder.store(_multiply_add(builder, f"v{_LANES}f64", [*pair, builder.load(sums)]), sums)
+
+        def load(at: Any) -> list[Any]:
+            places = (builder.bitcast(builder.gep(x.data, [at]), lanes.as_pointer()) for x in arrays)
+            return [builder.load(place, align=8) for place in places]
+
+        # The last _LANES items come first, without those of them that a whole block will take.
+        last = builder.sub(n, n.type(_LANES))
+        taken = builder.and_(builder.neg(n), n.type(_LANES - 1))
+        wholes = ir.VectorType(n.type, _LANES)
+        everywhere = builder.shuffle_vector(
+            builder.insert_element(wholes(None), taken, _INDEX(0)), wholes(None), _picks([0] * _LANES)
+        )
+        own = builder.icmp_signed(">=", wholes(list(range(_LANES))), everywhere)
+        sums = cgutils.alloca_once_value(builder, builder.select(own, builder.fmul(*load(last)), lanes(None)))
+        with cgutils.for_range_slice(builder, n.type(0), last, n.type(_LANES)) as (at, _):
+            builder.store(_multiply_add(builder, f"v{_LANES}f64", [*load(at), builder.load(sums)]), sums)
         folded = builder.load(sums)
         while (half := folded.type.count // 2) > 0:
-            picks = ir.VectorType(ir.IntType(32), half)
-            halves = [ir.Constant(picks, list(range(start, start + half))) for start in (0, half)]
+            halves = [_picks(list(range(start, start + half))) for start in (0, half)]
             folded = builder.fadd(*(builder.shuffle_vector(folded, folded, pick) for pick in halves))
-        return builder.extract_element(folded, ir.IntType(32)(0))
+        return builder.extract_element(folded, _INDEX(0))
 
     return types.float64(a, b, types.int64), generate
+
+
+def _picks(lanes: list[int]) -> Any:
+    return ir.Constant(ir.VectorType(_INDEX, len(lanes)), lanes)
 
 
 fma = intrinsic(_type_fma)
 bits = intrinsic(_type_bits)
 _from_bits = intrinsic(_type_from_bits)
+widen = intrinsic(_type_widen)
 _lane_dot = intrinsic(_type_lane_dot)
 
 
@@ -105,24 +131,25 @@ def expit(x: float) -> float:
     return 1.0 / (1.0 + exp(-x))
 
 
-@kernel
+@inlined
 def dot(a: Floats, b: Floats) -> float:
     """The dot product over the length of `a`; `b` may be longer."""
-    blocks = len(a) // _LANES
-    total: float = _lane_dot(a, b, blocks)
-    for i in range(blocks * _LANES, len(a)):
+    if len(a) >= _LANES:
+        return float(_lane_dot(a, b, len(a)))
+    total = 0.0
+    for i in range(len(a)):
         total = fma(a[i], b[i], total)
     return total
 
 
-@kernel
+@inlined
 def add_multiple(out: Floats, factor: float, x: Floats) -> None:
     """out += factor * x, over the length of `x`."""
     for i in range(len(x)):
         out[i] = fma(factor, x[i], out[i])
 
 
-@kernel
+@inlined
 def multiply(out: Floats, a: Floats, b: Floats) -> None:
     """out = a * b, over the length of `a`."""
     for i in range(len(a)):

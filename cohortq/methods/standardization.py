@@ -6,7 +6,7 @@ together, the risk that this gives is the mean of 1 - S_i.
 """
 
 import json
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import cached_property
 
@@ -38,6 +38,7 @@ from cohortq.methods.times import Times, reported_periods
 from cohortq.methods.weighting import Weighting
 from cohortq.models.design import Design
 from cohortq.models.regression import Fit, Regression
+from cohortq.models.runs import Runs
 from cohortq.models.tables import coefficient_table, fit_notes
 from cohortq.results import Key
 from cohortq.streams import Stream
@@ -147,6 +148,10 @@ class StandardizationEstimator(Estimator):
         entry_rows, entry = self._entries(cohort, sample, time)
         self._people, self._start, end = cohort.person[entry_rows], entry.min(), time.max() + 1
         self._period, self._periods = (time - self._start).astype(np.int64), int(end - self._start)
+        self._owner, self._events = cohort.person[sample.rows], np.flatnonzero(self._outcome)
+        self._observed = [
+            Runs(self._position[own], self._period[own], self._periods) for own in (self._events, slice(None))
+        ]
         future = Future(cohort, method.future, entry_rows, entry, end)
         self._futures, self._notes = {}, part_periods(cohort, cohort[options.event])
         for name, rules in method.strategies.items():
@@ -198,17 +203,13 @@ class StandardizationEstimator(Estimator):
         ends = (self._times + self._start + 1).tolist()
         return tuple(Key(quantity, name, options.event, "", end) for quantity, name in curves for end in ends)
 
-    def _fit(
-        self, count: Floats, weights: tuple[Floats, Floats] | None, near: tuple[Fit, Fit] | None
-    ) -> tuple[Fit, Fit]:
-        """The hazard model for the strategies, and that for the natural course.
+    def _fit(self, weights: Iterable[Floats], near: tuple[Fit, Fit] | None) -> tuple[Fit, Fit]:
+        """The hazard model for the strategies, and that for the natural course, from each row's two weights.
 
         Exposure weights cut the link between exposure and its causes, which the natural course must keep.
         """
-        total, censoring = (
-            (count, count) if weights is None else (count * part[self._position] for part in weights)
-        )
-        if not total @ self._outcome:
+        total, censoring = weights
+        if not total[self._events].any():
             raise EstimationError("there are no events.")
         fit = self._regression.fit(total, near and near[0])
         exposure = any(entry.exposure for entry in self._method.options.weights)
@@ -216,21 +217,25 @@ class StandardizationEstimator(Estimator):
 
     @cached_property
     def _full(self) -> tuple[Fit, Fit]:
-        return self._fit(np.ones(len(self._person)), self._weighting.full, None)
+        return self._fit((part[self._position] for part in self._weighting.full), None)
 
     def estimate(self, stream: Stream) -> Estimates:
-        followed = self._weighting.full[1][self._position]
-        return self._weighting.with_diagnostics(
-            self._curves(self._full, np.ones(len(self._people)), followed), stream
-        )
+        found = self._curves(self._full, np.ones(len(self._people)), self._weighting.full[1])
+        return self._weighting.with_diagnostics(found, stream)
 
     def resample(self, counts: Floats, stream: Stream) -> Estimates:
-        count = counts[self._person]
-        weights = self._weighting.compute(counts) if self._method.options.weights else None
-        followed = count if weights is None else count * weights[1][self._position]
-        return self._curves(self._fit(count, weights, self._full), counts[self._people], followed)
+        count = counts[self._owner]
+        if self._method.options.weights:
+            total, count = (count * part for part in self._weighting.compute(counts))
+            fits = self._fit((total[self._position], count[self._position]), self._full)
+        elif count[self._position[self._events]].any():
+            fits = (self._regression.refit(counts, self._full[0]),) * 2
+        else:
+            raise EstimationError("there are no events.")
+        return self._curves(fits, counts[self._people], count)
 
     def _curves(self, fits: tuple[Fit, Fit], count: Floats, followed: Floats) -> Estimates:
+        """`count` is for each person averaged over, and `followed` for each row of the sample."""
         risks, failure = {}, None
         for name, future in self._futures.items():
             fit = fits[name == NATURAL]
@@ -247,8 +252,7 @@ class StandardizationEstimator(Estimator):
                     "combination that nobody has. Simplify the model, or change the strategy."
                 )
             risks[name] = risk[self._times]
-        events = np.bincount(self._period, followed * self._outcome, self._periods)
-        observed = _risk(events, np.bincount(self._period, followed, self._periods))[self._times]
+        observed = _risk(*(runs.total(followed) for runs in self._observed))[self._times]
         reference = risks[self._method.options.reference]
         compared = [risk for risk in risks.values() if risk is not reference]
         ratios = [risk / np.where(reference > 0, reference, np.nan) for risk in compared]

@@ -19,9 +19,11 @@ from cohortq.kernels.matrix import (
     take_rows,
 )
 from cohortq.kernels.newton import Maximum, maximise
+from cohortq.kernels.refit import person_sums, refit
 
 Family = Literal["logistic", "normal", "poisson", "multinomial"]
 _CODES = {"logistic": glm.LOGISTIC, "normal": glm.NORMAL, "poisson": glm.POISSON}
+_ROWS_FOR_SUMS = 12  # a person, on average, below which their sums cost more than their rows
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,10 @@ class Regression:
             self._pattern is None and family != "multinomial" and len(y) > 3 * (len(group_starts(person)) - 1)
         )
         self.matrix = by_person(x, person) if repeated else by_row(x)
+        self._person, starts = person, self.matrix.starts
+        self._people, self._rows = person[starts[:-1]], np.diff(starts).astype(float)
+        self._by_sums = repeated and len(y) >= max(_ROWS_FOR_SUMS, len(self.matrix.varying)) * len(self._rows)
+        self._sums: tuple[Fit, Floats] | None = None
 
     def merged(self, weights: Floats) -> Floats:
         """Weights for the rows of `matrix`."""
@@ -93,6 +99,20 @@ class Regression:
         freedom = total - np.count_nonzero(~maximum.aliased)
         squares = float(weights @ (y - predictor(matrix, beta)) ** 2)
         return Fit(beta, maximum, False, math.sqrt(squares / freedom) if freedom > 0 else 0.0)
+
+    def refit(self, counts: Floats, full: Fit) -> Fit:
+        """With each person taken `counts[person]` times. `full` is the fit of everybody."""
+        if self._by_sums and not full.separated:
+            family, aliased = _CODES[self.family], full.maximum.aliased
+            count, beta = counts[self._people], full.beta.copy()
+            if self._sums is None or self._sums[0] is not full:
+                self._sums = full, person_sums(self.matrix, self.y, family, beta, np.ones(len(count)))
+            squares = refit(self.matrix, self.y, family, self._sums[1], count, beta, aliased, self.spread)
+            freedom = float(count @ self._rows) - np.count_nonzero(~aliased)
+            if squares >= 0 and freedom > 0:
+                sigma = math.sqrt(squares / freedom) if self.family == "normal" else math.nan
+                return Fit(beta, full.maximum, False, sigma)
+        return self.fit(counts[self._person], full)
 
     def _flat_start(self, mean: float, total: float) -> Floats:
         """Every row gets the mean outcome, kept off 0 and 1."""

@@ -98,7 +98,7 @@ class Client:
 
         study = self._service.store(prepare_study(spec, overrides, data), chunk_size=chunk_size)
         raise_if_failed(self._service.run(study, workers, lambda _: None))
-        return self._noted(study).results({})
+        return self._results(study, False, {})
 
     def wait(self, study: int | str, *, timeout: float | None = None) -> None:
         """Wait for a study to end. Raises StudyFailed if it fails, and TimeoutError after `timeout` seconds."""
@@ -135,11 +135,7 @@ class Client:
         The study's notes, and any analysis that failed, are issued as CohortqWarning. The results of an
         unfinished study have a further column, `partial`.
         """
-        findings = self._service.findings(study)
-        table = findings.replicates(keys) if replicates else findings.results(keys)
-        for note in filter(None, (*findings.notes(), findings.study.error)):
-            warnings.warn(str(note), CohortqWarning, stacklevel=2)
-        return table
+        return self._results(study, replicates, keys)
 
     def coefficients(self, study: int | str, **keys: Any) -> pd.DataFrame:
         """The coefficients of every model fitted to the full data, filtered by `analysis` or `term`."""
@@ -189,6 +185,13 @@ class Client:
     def provenance(self, study: int | str) -> dict[str, Any]:
         """The study's `spec`, `seed`, `data_hash`, `code_version` and `packages`."""
         return self._service.provenance(self._service.find(study))
+
+    def _results(self, study: int | str, replicates: bool, keys: Mapping[str, Any]) -> pd.DataFrame:
+        findings = self._service.findings(study)
+        table = findings.replicates(keys) if replicates else findings.results(keys)
+        for note in filter(None, (*findings.notes(), findings.study.error)):
+            warnings.warn(str(note), CohortqWarning, stacklevel=3)
+        return table
 
 
 def _progress_frame(*studies: Progress) -> pd.DataFrame:

@@ -111,7 +111,8 @@ def site(tmp_path_factory):
 
 def test_a_killed_child_and_then_a_whole_worker(site):
     study = site.submit()
-    site.caught(study).kill()
+    (first := site.caught(study)).kill()
+    eventually(lambda: not first.is_running())
     child = site.caught(study)
     (worker,) = (worker for worker in site.workers if worker.pid == child.ppid())
     worker.kill()

@@ -56,16 +56,17 @@ class GFormulaEstimator(Estimator):
         ]
         cell = np.full(cohort.people, -1)
         cell[self._person[entering]] = population.cell
-        self._counted, cell = cell[self._person] >= 0, np.maximum(cell[self._person], 0)
+        self._counted, cell = cell >= 0, np.maximum(cell[self._person], 0)
         exposed = {equation.name: rows.exposed[equation.name] for equation in method.causes}
         shape = (population.cells, self.periods)
-        self._observed = ObservedCourse(cohort, followed, cell * self.periods + period, shape, exposed)
+        owner = np.arange(len(followed)) if options.weights else self._person
+        self._observed = ObservedCourse(cohort, followed, owner, cell * self.periods + period, shape, exposed)
         self._reported = reported_periods(options.times, self.origin, self.periods)
         groups = {"": np.arange(population.cells)}
         for column in method.subgroups:
             groups |= population.subgroups(column)
         own = [
-            self._group(term, cells, period[np.isin(cell, cells) & self._counted])
+            self._group(term, cells, period[np.isin(cell, cells) & self._counted[self._person]])
             for term, cells in groups.items()
         ]
         self._report = Report(list(method.strategies), options.reference, list(exposed), own, self.origin + 1)
@@ -181,8 +182,7 @@ class GFormulaEstimator(Estimator):
             simulated, repeats = self._in_parts(self.full, crowd, stream.key())
         else:
             simulated = self._simulate(self.full, "course", crowd, self.periods, stream.key())
-        weight = self._weighting.along(None) * self._counted
-        observed = self._observed.tallies(weight, method.loop.described)
+        observed = self._observed.tallies(self._weight(None), method.loop.described)
         estimates = self._estimates(simulated, observed)
         with np.errstate(invalid="ignore", divide="ignore"):
             people = np.bincount(self.population.cell).astype(float)
@@ -203,9 +203,13 @@ class GFormulaEstimator(Estimator):
         crowd = self.population.crowd(counts, self._samples)
         if not len(crowd.person):
             raise EstimationError("nobody in this analysis was drawn.")
-        weight = self._weighting.along(counts) * counts[self._person] * self._counted
         simulated = self._simulate(self._fit(counts), "risks", crowd, self.periods, stream.key())
-        return self._estimates(simulated, self._observed.tallies(weight, {}))
+        return self._estimates(simulated, self._observed.tallies(self._weight(counts), {}))
+
+    def _weight(self, counts: Floats | None) -> Floats:
+        """In the observed course: each person's, or with `weights` each row's."""
+        count = self._counted * (1.0 if counts is None else counts)
+        return count[self._person] * self._weighting.along(counts) if self.method.options.weights else count
 
     def _undetermined(self, simulated: Tallies) -> dict[str, float]:
         return {

@@ -50,7 +50,7 @@ class _Local:
         if counts is not None:
             if not (ends := ends[counts[self._owners] > 0]).size:
                 return None
-            fit = self.regression.fit(counts[self.person], near=fit)
+            fit = self.regression.refit(counts, fit)
         beta = self.regression.uncentred(fit.beta)
         return np.concatenate([beta, [fit.sigma, ends[0], ends[-1]], self.regression.alias_test(fit)])
 

@@ -9,38 +9,40 @@ from cohortq.data.cohort import Cohort
 from cohortq.engine.survival import aalen_johansen, share, with_all_causes
 from cohortq.language.evaluate import evaluate
 from cohortq.language.tree import Expression
+from cohortq.models.runs import Runs
 
 Tallies = Mapping[Hashable, Floats]
 
 
 class ObservedCourse:
     def __init__(
-        self, cohort: Cohort, rows: Ints, place: Ints, shape: tuple[int, int], exposed: Mapping[str, Flags]
+        self,
+        cohort: Cohort,
+        rows: Ints,
+        owner: Ints,
+        place: Ints,
+        shape: tuple[int, int],
+        exposed: Mapping[str, Flags],
     ) -> None:
-        """`place` numbers each row's cell and period in `shape`. `exposed` has the rows at risk of each cause."""
-        self._cohort, self._rows, self._place, self._shape = cohort, rows, place, shape
-        self._exposed = {cause: np.flatnonzero(flags) for cause, flags in exposed.items()}
-        self._events = {cause: own[cohort[cause][rows[own]] == 1] for cause, own in self._exposed.items()}
-
-    def _sum(self, weight: Floats, positions: Ints) -> Floats:
-        sums = np.bincount(self._place[positions], weight[positions], self._shape[0] * self._shape[1])
-        return sums.astype(float).reshape(self._shape)
+        """`owner` says which weight is each row's, and `place` numbers its cell and period in `shape`. `exposed`
+        has the rows at risk of each cause.
+        """
+        self._cohort, self._rows, self._owner, self._place, self._shape = cohort, rows, owner, place, shape
+        self._runs = {
+            (name, cause): Runs(owner[own], place[own], shape[0] * shape[1])
+            for cause, flags in exposed.items()
+            for name, own in (("at risk", flags), ("events", flags & (cohort[cause][rows] == 1)))
+        }
 
     def tallies(self, weight: Floats, described: Mapping[str, Expression]) -> dict[Hashable, Floats]:
-        found: dict[Hashable, Floats] = {}
-        for cause, exposed in self._exposed.items():
-            found["at risk", cause], found["events", cause] = (
-                self._sum(weight, exposed),
-                self._sum(weight, self._events[cause]),
-            )
+        found: dict[Hashable, Floats] = {key: runs.total(weight) for key, runs in self._runs.items()}
         for label, tree in described.items():
             values = evaluate(tree, self._cohort)[self._rows]
             known = np.flatnonzero(np.isfinite(values))
+            values, own, place = values[known], weight[self._owner[known]], self._place[known]
             for name, power in (("rows", 0), ("sum", 1), ("squares", 2)):
-                found[name, label] = self._sum(
-                    weight * np.nan_to_num(values, posinf=0, neginf=0) ** power, known
-                )
-        return found
+                found[name, label] = np.bincount(place, own * values**power, self._shape[0] * self._shape[1])
+        return {key: sums.astype(float).reshape(self._shape) for key, sums in found.items()}
 
 
 def observed_risks(causes: Sequence[str], tallies: Tallies) -> dict[str, Floats]:

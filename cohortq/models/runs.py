@@ -1,0 +1,19 @@
+"""Weighted counts by period, without reading every person-period."""
+
+import numpy as np
+
+from cohortq.arrays import Floats, Ints
+from cohortq.kernels.groups import add_over_runs
+
+
+class Runs:
+    """Rows, each with the `owner` of its weight and one of `places`. An owner's successive places are one run."""
+
+    def __init__(self, owner: Ints, place: Ints, places: int) -> None:
+        firsts = np.flatnonzero((np.diff(owner, prepend=-1) != 0) | (np.diff(place, prepend=-2) != 1))
+        self._runs, self._places = (owner[firsts], place[firsts], np.diff(firsts, append=len(owner))), places
+
+    def total(self, weight: Floats) -> Floats:
+        """In each place. `weight` is each owner's."""
+        add_over_runs(weight, *self._runs, out := np.zeros(self._places))
+        return out
