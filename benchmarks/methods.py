@@ -116,7 +116,7 @@ def generator(_: Path) -> None:
     rates = []
     for _ in range(5):
         began = time.perf_counter()
-        rows = sum(source.generate(plan._stream("base", k, "data")).size for k in range(500))
+        rows = sum(source.cohort(source.columns(plan._stream("base", k, "data"))).size for k in range(500))
         rates.append(rows / (time.perf_counter() - began))
     print(f"| `declared`, person-periods a second on one core | {sorted(rates)[2] / 1e6:.0f} million | |")
 

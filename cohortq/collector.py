@@ -41,7 +41,7 @@ class Collector:
 
     def attempt(self, replicate: int, analysis: str, estimate: Callable[[], Estimates]) -> bool:
         """Record an estimate, or why these data give none. Any other error is a fault, and is raised."""
-        runs = self._runs.setdefault(analysis, [])
+        self._runs.setdefault(analysis, [])
         try:
             found = estimate()
         except (EstimationError, InputError) as error:
@@ -49,13 +49,17 @@ class Collector:
             if self._trace is not None:
                 self._trace(traceback.format_exc())
             return False
+        self.add(replicate, analysis, found)
+        return True
+
+    def add(self, replicate: int, analysis: str, found: Estimates) -> None:
+        runs = self._runs.setdefault(analysis, [])
         if found.failure:
             self.fail(replicate, analysis, found.failure)
         if not runs or runs[-1].keys != found.keys:
             runs.append(_Run(found.keys, [], []))
         runs[-1].replicates.append(replicate)
         runs[-1].estimates.append(found)
-        return True
 
     def batch(self) -> Batch:
         runs = [(analysis, run) for analysis, own in self._runs.items() for run in own]

@@ -110,7 +110,9 @@ def upgrade() -> None:
         sa.CheckConstraint(
             "(state = 'running') = (token IS NOT NULL)", name=op.f("ck_chunks_running_has_a_token")
         ),
-        sa.CheckConstraint("kind IN ('reference', 'replicates', 'summary')", name=op.f("ck_chunks_kind")),
+        sa.CheckConstraint(
+            "kind IN ('part', 'reference', 'replicates', 'summary')", name=op.f("ck_chunks_kind")
+        ),
         sa.CheckConstraint("state <> 'sent' OR sent_at IS NOT NULL", name=op.f("ck_chunks_sent_has_a_time")),
         sa.CheckConstraint(
             "state IN ('blocked', 'waiting', 'sent', 'running', 'done', 'failed')",

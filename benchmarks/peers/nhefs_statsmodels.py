@@ -26,7 +26,11 @@ def analyse(people):
     rows["event"] = rows.death * (rows.t == rows.months - 1)
     hazard = smf.logit(f"event ~ qsmk * (t + I(t**2)) + smkintensity82_71 + {CONFOUNDERS}", rows).fit(disp=0)
     future, found = by_month(people, MONTHS), {}
-    for name, changed in (("natural", future), ("smoke", future.assign(qsmk=0)), ("quit", future.assign(qsmk=1))):
+    for name, changed in (
+        ("natural", future),
+        ("smoke", future.assign(qsmk=0)),
+        ("quit", future.assign(qsmk=1)),
+    ):
         survival = (1 - hazard.predict(changed).to_numpy().reshape(-1, MONTHS)).cumprod(axis=1)
         found[name] = 1 - survival.mean(axis=0)[-1]
     chance, share = smf.logit(f"qsmk ~ {CONFOUNDERS}", people).fit(disp=0).predict(), people.qsmk.mean()

@@ -23,7 +23,7 @@ class Program:
         self.code = _Linker(builder, live, memories).code()
         used = {value.number for value in live if value.op == Op.INPUT}
         self.inputs = [key if number in used else None for key, number in builder.inputs.items()]
-        self.places = builder.parameters
+        self.places, self.tallies = builder.parameters, list(builder.tallies)
 
     def parameters(self, cells: int) -> Floats:
         """The constants are filled in. What was reserved is missing, until it is written at `places[key]`."""

@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from cohortq.arrays import Flags, Floats, Ints
-from cohortq.kernels.jit import inlined, kernel
+from cohortq.kernels.jit import inlined, kernel, lean
 from cohortq.kernels.newton import factor, likelihood, solve
-from cohortq.kernels.vector import add_multiple, dot, exp, log, multiply
+from cohortq.kernels.vector import add_multiple, dot, exp, log, multiply, widen
 
 
 class RiskSets(NamedTuple):
@@ -27,11 +27,20 @@ class RiskSets(NamedTuple):
 
 
 class Cox(NamedTuple):
+    """Made by `prepare`. Efron's approximation takes d tied events in d steps, each with 1/d more of them gone."""
+
     x: Floats  # (columns, rows)
     sets: RiskSets
     copies: Floats  # of each row. Copies of an event are tied events; a weight makes no ties
-    weight: Floats
-    efron: bool
+    mass: Floats  # of each row: copies * weight
+    time: Ints  # the event time of each step
+    gone: Floats  # the share of that time's events that has left the risk set
+    weight: Floats  # of each step
+    # Room to work in, and what `_at` leaves there.
+    by_row: Floats  # 0: risk, which is mass * exp(eta)
+    by_step: Floats  # the risk-weighted mean of each column, then the hazard: weight over the total risk
+    by_time: Floats
+    tree: Floats
 
 
 @kernel
@@ -69,23 +78,51 @@ def risk_sets(entry: Ints, exit: Ints, event: Flags, stratum: Ints) -> RiskSets:
     return RiskSets(first, last, event, np.flatnonzero(event), opens[:times], late)
 
 
+@kernel
+def prepare(x: Floats, sets: RiskSets, copies: Floats, weight: Floats, efron: bool) -> Cox:
+    times, mass = len(sets.opens), np.empty(len(copies))
+    multiply(mass, copies, weight)
+    deaths, dying = np.zeros(times, np.int64), np.zeros(times)
+    for i in sets.deaths:
+        if mass[i] > 0.0:
+            k = sets.last[i] - 1
+            deaths[k] = deaths[k] + int(copies[i]) if efron else 1
+            dying[k] += mass[i]
+    steps = deaths.sum()
+    time, gone, share = np.empty(steps, np.int64), np.empty(steps), np.empty(steps)
+    s = 0
+    for k in range(times):
+        for d in range(deaths[k]):
+            time[s], gone[s], share[s] = k, d / deaths[k], dying[k] / deaths[k]
+            s += 1
+    by_row, by_step, by_time = np.empty((4, len(mass))), np.empty((len(x) + 2, steps)), np.empty((2, times))
+    return Cox(
+        x, sets, copies, mass, time, gone, share, by_row, by_step, by_time, np.empty(2 * times * sets.late)
+    )
+
+
+@inlined
+def _before(index: int) -> np.uint64:
+    """Unsigned, which spares the test for an index from the end."""
+    return np.uint64(index - 1)
+
+
 @inlined
 def _is_late(sets: RiskSets, i: int) -> bool:
     return sets.late and not sets.opens[sets.first[i]]
 
 
-@kernel
-def _sum_over_rows(sets: RiskSets, values: Floats, at_risk: Floats, dying: Floats) -> None:
-    """At each event time, add up the values of the rows at risk, and of those with their event then."""
-    times = len(sets.opens)
-    tree = np.zeros(2 * times if sets.late else 0)
-    for i in sets.deaths:
-        dying[sets.last[i] - 1] += values[i]
+@lean
+def _sum_over_rows(problem: Cox, values: Floats, out: Floats) -> None:
+    """At each step, add up the values of the rows, by how much of each is at risk in it."""
+    sets, at_risk, dying, tree = problem.sets, problem.by_time[0], problem.by_time[1], problem.tree
+    times, total = len(at_risk), 0.0
+    at_risk[:], tree[:] = 0.0, 0.0
     for i in range(len(values)):
         if sets.first[i] == sets.last[i]:
             continue
         if not _is_late(sets, i):
-            at_risk[np.uint64(sets.last[i] - 1)] += values[i]
+            at_risk[_before(sets.last[i])] += values[i]
             continue
         low, high = sets.first[i] + times, sets.last[i] + times
         while low < high:
@@ -94,126 +131,106 @@ def _sum_over_rows(sets: RiskSets, values: Floats, at_risk: Floats, dying: Float
             if high & 1:
                 tree[high - 1] += values[i]
             low, high = (low + 1) >> 1, high >> 1
-    for k in range(times - 1, 0, -1):
-        if not sets.opens[k]:
-            at_risk[k - 1] += at_risk[k]
+    for k in range(times, 0, -1):
+        at_risk[_before(k)] = total = total + at_risk[_before(k)]
+        if sets.opens[_before(k)]:
+            total = 0.0
     for node in range(2, len(tree)):
         tree[node] += tree[node >> 1]
     for k in range(times if sets.late else 0):
         at_risk[k] += tree[times + k]
+    for s in range(len(out)):
+        out[s] = at_risk[np.uint64(problem.time[s])]
+    if dot(problem.gone, problem.gone) > 0.0:
+        dying[:] = 0.0
+        for i in sets.deaths:
+            dying[sets.last[i] - 1] += values[i]
+        for s in range(len(out)):
+            out[s] -= problem.gone[s] * dying[problem.time[s]]
 
 
-@kernel
-def _sum_over_times(sets: RiskSets, values: Floats, spared: Floats, out: Floats) -> None:
-    """For each row, add up the values of its times at risk, less what its own event time spares it."""
-    times = len(sets.opens)
-    running, tree = np.empty(times), np.zeros(2 * times if sets.late else 0)
-    for k in range(times):
-        running[k] = values[k] if sets.opens[k] else running[k - 1] + values[k]
+@lean
+def _sum_over_steps(problem: Cox, values: Floats, out: Floats) -> None:
+    """For each row, add up the values of the steps, by how much of the row is at risk in each."""
+    sets, whole, spared, tree = problem.sets, problem.by_time[0], problem.by_time[1], problem.tree
+    times, total = len(whole), 0.0
+    whole[:] = 0.0
+    for s in range(len(values)):
+        whole[np.uint64(problem.time[s])] += values[s]
     for node in range(len(tree) - 1, 0, -1):
-        tree[node] = values[node - times] if node >= times else tree[2 * node] + tree[2 * node + 1]
+        tree[node] = whole[node - times] if node >= times else tree[2 * node] + tree[2 * node + 1]
+    for k in range(times):
+        if sets.opens[k]:
+            total = 0.0
+        whole[k] = total = total + whole[k]
     for i in range(len(out)):
-        total = 0.0
         if sets.first[i] < sets.last[i] and not _is_late(sets, i):
-            total += running[sets.last[i] - 1]
-        else:
-            low, high = sets.first[i] + times, sets.last[i] + times
-            while low < high:
-                if low & 1:
-                    total += tree[low]
-                if high & 1:
-                    total += tree[high - 1]
-                low, high = (low + 1) >> 1, high >> 1
+            out[i] = whole[_before(sets.last[i])]
+            continue
+        total, low, high = 0.0, sets.first[i] + times, sets.last[i] + times
+        while low < high:
+            if low & 1:
+                total += tree[low]
+            if high & 1:
+                total += tree[high - 1]
+            low, high = (low + 1) >> 1, high >> 1
         out[i] = total
-    for i in sets.deaths:
-        out[i] -= spared[sets.last[i] - 1]
+    if dot(problem.gone, problem.gone) > 0.0:
+        spared[:] = 0.0
+        for s in range(len(values)):
+            spared[problem.time[s]] += values[s] * problem.gone[s]
+        for i in sets.deaths:
+            out[i] -= spared[sets.last[i] - 1]
 
 
-class _Steps(NamedTuple):
-    """Efron's approximation takes d tied events in d steps, each with 1/d more of them gone."""
-
-    time: Ints  # the event time of each step
-    gone: Floats  # the share of that time's events that has left the risk set
-    weight: Floats
-    hazard: Floats  # weight over the risk set's total risk
-    mean: Floats  # (columns, steps): the risk-weighted mean of x
-    risk: Floats  # of each row: copies * weight * exp(eta)
-    observed: Floats  # of each row: copies * weight * event
-    value: float  # the log partial likelihood
-
-
-@kernel
-def _steps(problem: Cox, beta: Floats) -> _Steps:
-    x, sets = problem.x, problem.sets
-    p, n, times = len(beta), len(problem.copies), len(sets.opens)
-    eta, risk, observed, product = np.zeros(n), np.empty(n), np.empty(n), np.empty(n)
+@lean
+def _at(problem: Cox, beta: Floats) -> float:
+    """The log partial likelihood. Also leaves each row's mass of events in `by_row[1]`."""
+    widen()
+    x, mass, event, p = problem.x, problem.mass, problem.sets.event, len(beta)
+    risk, observed, eta, product = problem.by_row[0], problem.by_row[1], problem.by_row[2], problem.by_row[3]
+    eta[:], extreme = 0.0, False
     for j in range(p):
         add_multiple(eta, beta[j], x[j])
-    multiply(product, problem.copies, problem.weight)
-    extreme = False
-    for i in range(n):
-        risk[i], observed[i] = product[i] * exp(eta[i]), product[i] * sets.event[i]
-        extreme |= (product[i] > 0.0) & ((eta[i] > 600.0) | (sets.event[i] & (eta[i] < -600.0)))
-
-    deaths, mass = np.zeros(times, np.int64), np.zeros(times)
-    for i in sets.deaths:
-        if observed[i] > 0.0:
-            k = sets.last[i] - 1
-            deaths[k] = deaths[k] + int(problem.copies[i]) if problem.efron else 1
-            mass[k] += observed[i]
-    steps = deaths.sum()
-    time, gone, weight = np.empty(steps, np.int64), np.empty(steps), np.empty(steps)
-    s = 0
-    for k in range(times):
-        for d in range(deaths[k]):
-            time[s], gone[s], weight[s] = k, d / deaths[k], mass[k] / deaths[k]
-            s += 1
-
-    sums = np.empty((p + 1, steps))  # of risk * each column, and of risk
-    for j in range(p + 1):
-        at_risk, dying = np.zeros(times), np.zeros(times)
-        if j < p:
-            multiply(product, risk, x[j])
-        _sum_over_rows(sets, product if j < p else risk, at_risk, dying)
-        for s in range(steps):
-            sums[j, s] = at_risk[time[s]] - gone[s] * dying[time[s]]
-    total, hazard, logs = sums[p], np.empty(steps), np.empty(steps)
-    for s in range(steps):
-        hazard[s], logs[s] = weight[s] / total[s], log(total[s])
+    for i in range(len(eta)):
+        risk[i], observed[i] = mass[i] * exp(eta[i]), mass[i] * event[i]
+        extreme |= (mass[i] > 0.0) & ((eta[i] > 600.0) | (event[i] & (eta[i] < -600.0)))
+    total, logs = problem.by_step[p], problem.by_step[p + 1]
+    _sum_over_rows(problem, risk, total)
     for j in range(p):
-        for s in range(steps):
-            sums[j, s] /= total[s]
-    value = -math.inf if extreme else dot(observed, eta) - dot(weight, logs)
-    return _Steps(time, gone, weight, hazard, sums[:p], risk, observed, value)
-
-
-@kernel
-def _accumulate(sets: RiskSets, steps: _Steps, values: Floats, out: Floats) -> None:
-    """For each row, the sum of `values` over the steps, by how much of the row is at risk in each."""
-    whole, spared = np.zeros(len(sets.opens)), np.zeros(len(sets.opens))
-    for s in range(len(values)):
-        whole[steps.time[s]] += values[s]
-        spared[steps.time[s]] += values[s] * steps.gone[s]
-    _sum_over_times(sets, whole, spared, out)
+        multiply(product, risk, x[j])
+        mean = problem.by_step[j]
+        _sum_over_rows(problem, product, mean)
+        for s in range(len(mean)):
+            mean[s] /= total[s]
+    for s in range(len(total)):
+        logs[s], total[s] = log(total[s]), problem.weight[s] / total[s]
+    return -math.inf if extreme else dot(observed, eta) - dot(problem.weight, logs)
 
 
 @likelihood(Cox)
-@kernel
+@lean
 def partial_likelihood(
     problem: Cox, beta: Floats, score: Floats, information: Floats, scale: Floats
 ) -> float:
-    x, steps = problem.x, _steps(problem, beta)
-    expected, by_row, by_step = np.empty(x.shape[1]), np.empty(x.shape[1]), np.empty(len(steps.time))
-    _accumulate(problem.sets, steps, steps.hazard, by_row)
-    multiply(expected, by_row, steps.risk)
-    for j in range(len(beta)):
-        score[j] = dot(x[j], steps.observed) - dot(steps.mean[j], steps.weight)
+    widen()
+    value, x, p, means = _at(problem, beta), problem.x, len(beta), problem.by_step
+    observed, expected, by_row, by_step = (
+        problem.by_row[1],
+        problem.by_row[2],
+        problem.by_row[3],
+        means[p + 1],
+    )
+    _sum_over_steps(problem, means[p], by_row)
+    multiply(expected, by_row, problem.by_row[0])
+    for j in range(p):
+        score[j] = dot(x[j], observed) - dot(means[j], problem.weight)
         multiply(by_row, x[j], expected)
-        multiply(by_step, steps.mean[j], steps.weight)
+        multiply(by_step, means[j], problem.weight)
         for k in range(j + 1):
             scale[j] = dot(x[k], by_row)
-            information[j, k] = scale[j] - dot(steps.mean[k], by_step)
-    return steps.value
+            information[j, k] = scale[j] - dot(means[k], by_step)
+    return value
 
 
 @kernel
@@ -228,27 +245,27 @@ def information_factor(problem: Cox, beta: Floats, aliased: Flags) -> Floats:
 @kernel
 def sandwich_errors(problem: Cox, beta: Floats, lower: Floats, starts: Ints) -> Floats:
     """Robust standard errors, from the score residuals summed over each person's rows (`starts`)."""
-    x, sets, steps = problem.x, problem.sets, _steps(problem, beta)
-    p, n = x.shape
-    hazard, centred, by_step = np.empty(n), np.empty(n), np.empty(len(steps.time))
-    _accumulate(sets, steps, steps.hazard, hazard)
-    mass = np.zeros(len(sets.opens))
-    for s in range(len(steps.time)):
-        mass[steps.time[s]] += steps.weight[s]
+    _at(problem, beta)
+    x, sets, time, p = problem.x, problem.sets, problem.time, len(beta)
+    risk, hazard, centred, means = problem.by_row[0], problem.by_row[2], problem.by_row[3], problem.by_step
+    _sum_over_steps(problem, means[p], hazard)
+    dying = np.zeros(len(sets.opens))
+    for s in range(len(time)):
+        dying[time[s]] += problem.weight[s]
 
     residuals = np.zeros((p, len(starts) - 1))
     for j in range(p):
-        multiply(by_step, steps.mean[j], steps.hazard)
-        _accumulate(sets, steps, by_step, centred)
+        multiply(means[p + 1], means[j], means[p])
+        _sum_over_steps(problem, means[p + 1], centred)
         mean = np.zeros(len(sets.opens))
-        for s in range(len(steps.time)):
-            mean[steps.time[s]] += steps.mean[j, s] * steps.weight[s] / mass[steps.time[s]]
+        for s in range(len(time)):
+            mean[time[s]] += means[j, s] * problem.weight[s] / dying[time[s]]
         for person in range(len(starts) - 1):
             for i in range(starts[person], starts[person + 1]):
-                if steps.risk[i] > 0.0:
-                    residual = steps.risk[i] * (centred[i] - x[j, i] * hazard[i])
+                if risk[i] > 0.0:
+                    residual = risk[i] * (centred[i] - x[j, i] * hazard[i])
                     if sets.event[i]:
-                        residual += steps.observed[i] * (x[j, i] - mean[sets.last[i] - 1])
+                        residual += problem.mass[i] * (x[j, i] - mean[sets.last[i] - 1])
                     residuals[j, person] += residual / math.sqrt(problem.copies[i])  # copies are independent
 
     errors, inverse = np.empty(p), np.empty(p)

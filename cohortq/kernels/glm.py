@@ -11,7 +11,7 @@ from cohortq.kernels.matrix import BLOCK, Matrix, block_predictor, group_predict
 from cohortq.kernels.newton import likelihood
 from cohortq.kernels.vector import add_multiple, dot, exp, expit, log, multiply, widen
 
-LOGISTIC, NORMAL, POISSON = range(3)
+LOGISTIC, NORMAL, POISSON, MULTINOMIAL = range(4)
 
 
 class Glm(NamedTuple):
@@ -27,6 +27,19 @@ class Multinomial(NamedTuple):
     x: Floats  # (columns, rows)
     y: Floats
     weight: Floats
+
+
+@kernel
+def flat_start(family: int, y: Floats, weight: Floats, p: int, intercept: bool) -> tuple[Floats, float]:
+    """Coefficients that give every row the mean outcome, kept off 0 and 1, and the log likelihood's scale."""
+    beta, total, unit = np.zeros(p), weight.sum(), 1.0
+    mean = dot(weight, y) / total
+    if family == NORMAL:
+        beta[0], unit = mean * intercept, max(dot(weight, (y - mean) ** 2) / total, 1e-12 * mean**2)
+    elif intercept and family != MULTINOMIAL:
+        events = mean * total + 0.5
+        beta[0] = math.log(events / (total + 1 - events if family == LOGISTIC else total))
+    return beta, unit if unit > 0 else 1.0
 
 
 @inlined

@@ -53,7 +53,9 @@ def kernel(function: Function, *, allocates: bool = True) -> Function:
     folder = cache_folder()
     theirs, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder or "")
     try:
-        compiled = numba.njit(cache=folder is not None, nogil=True, error_model="numpy", _nrt=allocates)(function)
+        compiled = numba.njit(cache=folder is not None, nogil=True, error_model="numpy", _nrt=allocates)(
+            function
+        )
     finally:
         numba.config.CACHE_DIR = theirs
     if folder is not None and hasattr(compiled, "_cache"):

@@ -112,7 +112,7 @@ def distinct_rows(x: Floats, y: Floats, most: int) -> tuple[Ints, Ints]:
 
 
 @kernel
-def _gather(source: Floats, rows: Ints) -> Floats:
+def gather(source: Floats, rows: Ints) -> Floats:
     out = np.empty((len(source), len(rows)))
     for j in range(len(source)):
         column, target = source[j], out[j]
@@ -135,7 +135,7 @@ def take_rows(matrix: Matrix, keep: Flags) -> tuple[Matrix, Ints]:
             groups[kept] = g
             kept += 1
             starts[kept] = n
-    fixed, varying = _gather(matrix.fixed, groups[:kept]), _gather(matrix.varying, rows[:n])
+    fixed, varying = gather(matrix.fixed, groups[:kept]), gather(matrix.varying, rows[:n])
     return Matrix(fixed, varying, starts[: kept + 1], matrix.order), rows[:n]
 
 

@@ -22,7 +22,14 @@ _MAX_STEPS = 8
 
 @lean
 def _person_sums(
-    matrix: Matrix, y: Floats, family: int, beta: Floats, base: Floats, count: Floats, work: Floats, out: Floats
+    matrix: Matrix,
+    y: Floats,
+    family: int,
+    beta: Floats,
+    base: Floats,
+    count: Floats,
+    work: Floats,
+    out: Floats,
 ) -> None:
     widen()
     varying, residual, variance, product, ones = matrix.varying, work[0], work[1], work[2], work[3]
@@ -59,7 +66,10 @@ def person_sums(matrix: Matrix, y: Floats, family: int, beta: Floats, count: Flo
     score and its row of the information.
     """
     v = len(matrix.varying)
-    out, work = np.zeros((3 + 2 * v + v * (v + 1) // 2, len(count))), np.ones((4, longest_group(matrix.starts)))
+    out, work = (
+        np.zeros((3 + 2 * v + v * (v + 1) // 2, len(count))),
+        np.ones((4, longest_group(matrix.starts))),
+    )
     _person_sums(matrix, y, family, beta, group_predictor(matrix, beta), count, work, out)
     return out
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from cohortq.arrays import Floats
 from cohortq.data.cohort import Cohort
+from cohortq.data.stack import Stack
 from cohortq.generators.base import Estimand
 from cohortq.results import Coefficient, Key, Sheet
 from cohortq.spec.schema import Section
@@ -50,6 +51,7 @@ class Estimator(ABC):
     """An analysis of one data set, with its design matrices built. Raises EstimationError for no estimate."""
 
     work: float  # the rough cost of a replicate in multiplications, which sets the size of a chunk
+    parts = 0  # pieces of `estimate` that are worth a chunk each
 
     @abstractmethod
     def estimate(self, stream: Stream) -> Estimates:
@@ -63,12 +65,20 @@ class Estimator(ABC):
     def explain(self, stream: Stream) -> Explanation:
         """Warnings and fitted coefficients of the full data. Called once a study, so it may be slow."""
 
+    def part(self, number: int, stream: Stream) -> Floats:
+        raise NotImplementedError
+
+    def take_parts(self, parts: list[Floats], stream: Stream) -> None:
+        """Spare `estimate` the work of them. Its numbers stay the same."""
+        raise NotImplementedError
+
 
 class Method(ABC):
     """An analysis, compiled: its formulas parsed, and its levels and knots fixed on `cohort`."""
 
     Options: ClassVar[type[MethodOptions]]
     estimand = Estimand()
+    stacks = False  # whether it has `estimate_each`
     level = 0.95  # of its own intervals; the plan sets it
     resampled = False  # and this: whether the study has a bootstrap
     simulated = False  # whether its data sets are generated
@@ -79,6 +89,13 @@ class Method(ABC):
     @abstractmethod
     def prepare(self, cohort: Cohort) -> Estimator:
         """Check a data set and build its design matrices."""
+
+    def estimate_each(self, stack: Stack) -> list[Estimates | None]:
+        """What `estimate` gives on each data set, up to rounding. None leaves a data set to `prepare`.
+
+        It may raise for a fault in any one of them. They are then tried one by one.
+        """
+        raise NotImplementedError
 
     @cached_property
     def reference(self) -> Estimator:

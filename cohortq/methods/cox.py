@@ -9,15 +9,16 @@ from typing import Literal
 
 import numpy as np
 
-from cohortq.arrays import Floats
+from cohortq.arrays import Flags, Floats, Ints
 from cohortq.data.cohort import Cohort
-from cohortq.errors import InputError, located
-from cohortq.kernels.cox import RiskSets
+from cohortq.data.stack import Stack
+from cohortq.errors import EstimationError, InputError, located
 from cohortq.kernels.matrix import group_starts
 from cohortq.methods.base import Estimates, Estimator, Explanation
 from cohortq.methods.hazard_regression import HazardOptions, HazardRegression
-from cohortq.methods.weighting import Weighting
-from cohortq.models.hazards import CoxFit, CoxModel, build_risk_sets
+from cohortq.methods.weighting import Weighting, weights_of_each
+from cohortq.models.hazards import CoxFit, CoxModel, StackedRiskSets, build_risk_sets
+from cohortq.models.stacked_weights import can_stack
 from cohortq.streams import Stream
 
 
@@ -33,9 +34,29 @@ class Cox(HazardRegression):
         super().__init__(options, cohort, terms)
         if not self.design.terms:
             raise InputError("model: there is no term that varies in the rows used. A Cox model needs one.")
+        self.sets_key = ("risk sets", self.sampler.key, *options.strata)
+        self.stacks = all(map(can_stack, self.sampler.entries))
 
     def prepare(self, cohort: Cohort) -> "CoxEstimator":
         return CoxEstimator(self, cohort)
+
+    def estimate_each(self, stack: Stack) -> list[Estimates | None]:
+        rows = self.sampler.sample(stack).rows
+        if not np.diff(bounds := stack.bounds(rows)).all():
+            raise EstimationError("no rows are left.")
+        weight, diagnostics = weights_of_each(self.sampler, stack)
+        sets = stack.shared(self.sets_key, lambda: StackedRiskSets(*self.spells(stack), bounds))
+        x, efron = self.design.matrix(stack, rows), self.options.ties == "efron"
+        fits = sets.fit(x, stack.count(rows), weight, stack.person[rows], efron=efron, robust=self.robust)
+        return [
+            found.adding(more) if found and more else found
+            for found, more in zip(self.terms.estimates_of_each(*fits), diagnostics, strict=True)
+        ]
+
+    def spells(self, cohort: Cohort) -> tuple[Floats, Floats, Flags, Ints | None]:
+        """Each row's entry, exit, event and stratum."""
+        sample, (entry, exit) = self.sampler.sample(cohort), cohort.intervals
+        return entry[sample.rows], exit[sample.rows], sample.event == 1, self.strata(cohort, sample)
 
 
 class CoxEstimator(Estimator):
@@ -46,16 +67,9 @@ class CoxEstimator(Estimator):
         self._person = cohort.person[rows]
         with located("model"):
             x = method.design.matrix(cohort, rows)
-        sets = cohort.shared(
-            ("risk sets", method.sampler.key, *options.strata), lambda: self._risk_sets(cohort)
-        )
+        sets = cohort.shared(method.sets_key, lambda: build_risk_sets(*method.spells(cohort)))
         self._model = CoxModel(x, sets, efron=options.ties == "efron")
         self.work = len(rows) * (30.0 + 10 * len(x) + len(x) ** 2) * (2 if options.weights else 1)
-
-    def _risk_sets(self, cohort: Cohort) -> RiskSets:
-        sample, (entry, exit) = self._weighting.sample, cohort.intervals
-        stratum = self._method.strata(cohort, sample)
-        return build_risk_sets(entry[sample.rows], exit[sample.rows], sample.event == 1, stratum)
 
     @cached_property
     def full(self) -> CoxFit:

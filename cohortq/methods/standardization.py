@@ -176,7 +176,9 @@ class StandardizationEstimator(Estimator):
             )
         self._times = reported_periods(options.times, self._start, self._periods)
         self._keys = self._result_keys()
-        self.work = 60.0 * len(rows) + 20.0 * len(future.rows) * len(self._futures)
+        self.work = (50.0 if options.weights else 15.0) * len(rows) + 3.0 * len(future.rows) * len(
+            self._futures
+        )
 
     def _entries(self, cohort: Cohort, sample: Sample, time: Floats) -> tuple[Ints, Floats]:
         """The population that is averaged over: each person's first row at risk, and its period."""

@@ -47,6 +47,13 @@ class Terms:
         errors = None if se is None else np.concatenate([se[self.kept], se[self.kept] * ratio])
         return Estimates(self._keys, np.concatenate([beta, ratio]), errors, failure)
 
+    def estimates_of_each(self, beta: Floats, se: Floats) -> list[Estimates | None]:
+        """From (data sets, terms) arrays. None where they are missing."""
+        beta, se, known = beta[:, self.kept], se[:, self.kept], ~np.isnan(beta[:, 0])
+        ratio = np.exp(beta)
+        rows = zip(known.tolist(), np.hstack([beta, ratio]), np.hstack([se, se * ratio]), strict=True)
+        return [Estimates(self._keys, values, errors) if found else None for found, values, errors in rows]
+
     def _finite(self, beta: Floats, maximum: Maximum) -> tuple[Floats, str | None]:
         """The coefficients, with those that have no estimate made missing, and why."""
         if maximum.ordinary:

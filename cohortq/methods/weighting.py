@@ -1,14 +1,17 @@
 """The weights of an analysis, with their diagnostics."""
 
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
 from cohortq.arrays import Floats
 from cohortq.data.cohort import Cohort
+from cohortq.data.stack import Stack
 from cohortq.methods.base import Estimates, Explanation
 from cohortq.methods.sample import Sampler
 from cohortq.models.diagnostics import weight_diagnostics, weight_warnings
+from cohortq.models.stacked_weights import StackedWeights
 from cohortq.models.weights import Weights
 from cohortq.results import Key
 from cohortq.streams import Stream
@@ -82,3 +85,27 @@ class Weighting:
             self.full[0], self._cohort.count(self.sample.rows), self._shared.weights.nonpositive()
         )
         return Explanation([*self._notes, *warnings, *notes], table)
+
+
+def weights_of_each(sampler: Sampler, stack: Stack) -> tuple[Floats, list[dict[Key, float]]]:
+    """The weights of a stack's outcome rows, and each data set's diagnostics."""
+    sample = sampler.sample(stack)
+    if not sampler.entries:
+        return np.ones(len(sample.rows)), [{}] * stack.sets
+
+    def compute() -> tuple[Floats, list[dict[Key, float]]]:
+        fitted = [sample.fitted(k) for k in range(len(sampler.entries))]
+        weights = StackedWeights(sampler.entries, stack, sample.followed, fitted, sample.staying)
+        weight, count = (
+            weights.compute(None, sampler.options.truncate)[0][sample.used],
+            stack.count(sample.rows),
+        )
+        time = None if stack.layout.time is None else stack[stack.layout.time][sample.rows]
+        return weight, [
+            weight_diagnostics(
+                weight[a:b], count[a:b], time if time is None else time[a:b], weights.nonpositive(k)
+            )
+            for k, (a, b) in enumerate(pairwise(stack.bounds(sample.rows).tolist()))
+        ]
+
+    return stack.shared((sampler.key, sampler.weights_key), compute)

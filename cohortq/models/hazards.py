@@ -1,6 +1,7 @@
 """The Cox model: risk sets built once, then fitted with any counts and weights."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from cohortq.kernels import cox
 from cohortq.kernels.cox import RiskSets
 from cohortq.kernels.matrix import centre
 from cohortq.kernels.newton import Maximum, maximise
+from cohortq.kernels.stacks import cox_fits
 
 
 def build_risk_sets(entry: Floats, exit: Floats, event: Flags, stratum: Ints | None = None) -> RiskSets:
@@ -55,9 +57,27 @@ class CoxModel:
         mass = float(observed @ weight)
         if not mass > 0:
             raise EstimationError("there are no events.")
-        problem = cox.Cox(self._x, self._sets, count, weight, self._efron)
+        problem = cox.prepare(self._x, self._sets, count, weight, self._efron)
         usable = near is not None and near.maximum.converged and not near.maximum.infinite.any()
         start = near.beta if near is not None and usable else np.zeros(len(self._x))
         beta = start.copy()
         maximum = maximise(problem, start, beta, self._spread, mass / float(observed.sum()))
         return CoxFit(beta, maximum, problem)
+
+
+class StackedRiskSets:
+    """Those of each data set of a stack. `bounds` divides the rows."""
+
+    def __init__(self, entry: Floats, exit: Floats, event: Flags, stratum: Ints | None, bounds: Ints) -> None:
+        own = [
+            build_risk_sets(entry[a:b], exit[a:b], event[a:b], stratum if stratum is None else stratum[a:b])
+            for a, b in pairwise(bounds.tolist())
+        ]
+        first, last, _, _, opens, late = zip(*own, strict=True)
+        self._sets = RiskSets(np.hstack(first), np.hstack(last), event, bounds[:0], np.hstack(opens), False)
+        self._parts = bounds, np.cumsum([0, *map(len, opens)]), np.array(late)
+
+    def fit(
+        self, x: Floats, count: Floats, weight: Floats, person: Ints, *, efron: bool, robust: bool
+    ) -> tuple[Floats, Floats]:
+        return cox_fits(x, self._sets, count, weight, person, *self._parts, efron, robust)

@@ -22,7 +22,12 @@ from cohortq.kernels.newton import Maximum, maximise
 from cohortq.kernels.refit import person_sums, refit
 
 Family = Literal["logistic", "normal", "poisson", "multinomial"]
-_CODES = {"logistic": glm.LOGISTIC, "normal": glm.NORMAL, "poisson": glm.POISSON}
+_CODES = {
+    "logistic": glm.LOGISTIC,
+    "normal": glm.NORMAL,
+    "poisson": glm.POISSON,
+    "multinomial": glm.MULTINOMIAL,
+}
 _ROWS_FOR_SUMS = 12  # a person, on average, below which their sums cost more than their rows
 
 
@@ -74,16 +79,13 @@ class Regression:
         total = float(weights.sum())
         if not total:
             raise EstimationError("no rows are left to fit a model on.")
-        mean = float(weights @ y) / total
-        unit = total / len(y) if self._pattern is None else min(1.0, total / len(self._pattern))
-        if self.family == "normal":
-            unit *= max(float(weights @ (y - mean) ** 2) / total, 1e-12 * mean**2) or 1.0
+        flat, unit = glm.flat_start(_CODES[self.family], y, weights, len(self.spread), self.intercept)
+        unit *= total / len(y) if self._pattern is None else min(1.0, total / len(self._pattern))
         problem = (
             glm.Multinomial(matrix.varying, y, weights)
             if self.family == "multinomial"
             else glm.Glm(matrix, y, weights, _CODES[self.family])
         )
-        flat = self._flat_start(mean, total)
         for start in (flat,) if near is None else (near.beta, flat):
             beta = start.copy()
             judged_at = flat if near is not None and near.separated else start
@@ -113,16 +115,6 @@ class Regression:
                 sigma = math.sqrt(squares / freedom) if self.family == "normal" else math.nan
                 return Fit(beta, full.maximum, False, sigma)
         return self.fit(counts[self._person], full)
-
-    def _flat_start(self, mean: float, total: float) -> Floats:
-        """Every row gets the mean outcome, kept off 0 and 1."""
-        beta = np.zeros(len(self.spread))
-        if self.intercept and self.family == "normal":
-            beta[0] = mean
-        elif self.intercept and self.family != "multinomial":
-            events = mean * total + 0.5
-            beta[0] = math.log(events / (total + 1 - events if self.family == "logistic" else total))
-        return beta
 
     def uncentred(self, beta: Floats) -> Floats:
         """Coefficients, or a dependency among columns, in terms of the formula's own columns."""

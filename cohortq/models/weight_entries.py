@@ -74,6 +74,7 @@ class WeightEntry:
                         )
         self.designs: dict[str, Design] = {}
         self.family: Family = "logistic"
+        self.levels = np.empty(0)  # of a categorical exposure
         self.notes: list[str] = []
 
     @property
@@ -90,7 +91,9 @@ class WeightEntry:
                 self.designs[key] = Design(formula, cohort, rows)
         if not self.censoring:
             with located(self.place):
-                self.family = self._family(np.unique(self.values(cohort, rows)), cohort.scope)
+                levels = np.unique(self.values(cohort, rows))
+                self.family = self._family(levels, cohort.scope)
+                self.levels = levels if self.family == "multinomial" else levels[:0].copy()
         self.notes += self._doubts(cohort, rows) if survival else []
 
     def _doubts(self, cohort: Cohort, rows: Ints) -> Iterator[str]:

@@ -1,6 +1,7 @@
 """Inverse probability weights for exposure and censoring."""
 
 import weakref
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -17,7 +18,7 @@ from cohortq.models.tables import coefficient_table, fit_notes, named
 from cohortq.models.weight_entries import WeightEntry
 from cohortq.results import Coefficient, Key
 
-_NO_CHANCE = 1e-8
+NO_CHANCE = 1e-8
 
 
 @dataclass
@@ -32,15 +33,65 @@ class _Model:
     full: Fit | None = None
 
 
-class Weights:
-    """The weights of one sample of rows. Results are given for each of those rows."""
+class WeightProduct(ABC):
+    """The weights of one sample of rows, from their densities. Results are given for each of those rows."""
+
+    def __init__(self, entries: list[WeightEntry], cohort: Cohort, rows: Ints, staying: Flags) -> None:
+        self._entries, self._rows, self._staying = entries, rows, staying
+        self._person, self._count = cohort.person[rows], cohort.count(rows)
+
+    @abstractmethod
+    def _density(self, entry: WeightEntry, key: str, count: Floats | None) -> Floats:
+        """Of the value that each row has, under the entry's `model` or `numerator`."""
+
+    def _parts(self) -> list[slice]:
+        """The rows of each data set."""
+        return [slice(None)]
+
+    def compute(self, counts: Floats | None, truncate: list[float] | None) -> tuple[Floats, Floats]:
+        """The weights, in the full data or in a resample of people, and the unstabilised censoring weights.
+
+        The second restore the whole cohort. A numerator with covariates in it would undo that.
+        """
+        count = None if counts is None else counts[self._person]
+        total, censoring = self._staying.astype(float), self._staying.astype(float)
+        with np.errstate(all="ignore"):
+            for entry in self._entries:
+                densities = [self._density(entry, key, count) for key in entry.designs]
+                plain = 1 / densities[0]
+                total *= self._along(entry, plain * densities[1] if densities[1:] else plain.copy(), count)
+                if entry.censoring:
+                    censoring *= self._along(entry, plain, count)
+        if not np.isfinite(total).all():
+            raise EstimationError("a weight is infinite. Simplify the weight models, or stabilise them.")
+        return self._truncated(total, count, truncate), censoring
+
+    def _along(self, entry: WeightEntry, factors: Floats, count: Floats | None) -> Floats:
+        # A fit says nothing of people who were not drawn, and the censored have no weight to give.
+        factors[~self._staying if count is None else ~self._staying | (count == 0)] = 1.0
+        multiply_along(factors, self._person)
+        return self._truncated(factors, count, entry.options.truncate)
+
+    def _truncated(self, weights: Floats, count: Floats | None, quantiles: list[float] | None) -> Floats:
+        if quantiles is None:
+            return weights
+        copies = ((self._count if count is None else count) * self._staying).astype(np.int64)
+        for part in self._parts():
+            if not len(kept := np.repeat(weights[part], copies[part])):
+                raise EstimationError("everybody is censored.")
+            weights[part] = np.clip(weights[part], *np.quantile(kept, quantiles))
+        return weights * self._staying
+
+
+class Weights(WeightProduct):
+    """On one data set, and on its resamples."""
 
     def __init__(
         self, entries: list[WeightEntry], cohort: Cohort, rows: Ints, fitted: list[Ints], staying: Flags
     ) -> None:
-        self._entries, self._rows, self._staying, self._fitted = entries, rows, staying, fitted
+        super().__init__(entries, cohort, rows, staying)
+        self._fitted = fitted
         self._cohort = weakref.proxy(cohort)  # which keeps these weights, and must be free to go
-        self._person, self._count = cohort.person[rows], cohort.count(rows)
         self._models = [model for pair in zip(entries, fitted, strict=True) for model in self._prepare(*pair)]
 
     def _prepare(self, entry: WeightEntry, positions: Ints) -> Iterator[_Model]:
@@ -64,24 +115,6 @@ class Weights:
             model.full = model.regression.fit(self._count[model.positions])
         return model.full if count is None else model.regression.fit(count, near=model.full)
 
-    def compute(self, counts: Floats | None, truncate: list[float] | None) -> tuple[Floats, Floats]:
-        """The weights, in the full data or in a resample of people, and the unstabilised censoring weights.
-
-        The second restore the whole cohort. A numerator with covariates in it would undo that.
-        """
-        count = None if counts is None else counts[self._person]
-        total, censoring = self._staying.astype(float), self._staying.astype(float)
-        with np.errstate(all="ignore"):
-            for entry in self._entries:
-                densities = [self._density(entry, key, count) for key in entry.designs]
-                plain = 1 / densities[0]
-                total *= self._along(entry, plain * densities[1] if densities[1:] else plain.copy(), count)
-                if entry.censoring:
-                    censoring *= self._along(entry, plain, count)
-        if not np.isfinite(total).all():
-            raise EstimationError("a weight is infinite. Simplify the weight models, or stabilise them.")
-        return self._truncated(total, count, truncate), censoring
-
     def _density(self, entry: WeightEntry, key: str, count: Floats | None) -> Floats:
         density = np.ones(len(self._rows))
         for model in self._models:
@@ -90,22 +123,6 @@ class Weights:
                 if own is None or own.any():
                     density[model.positions] = model.regression.observed_density(self._fit(model, own))
         return density
-
-    def _along(self, entry: WeightEntry, factors: Floats, count: Floats | None) -> Floats:
-        # A fit says nothing of people who were not drawn, and the censored have no weight to give.
-        factors[~self._staying if count is None else ~self._staying | (count == 0)] = 1.0
-        multiply_along(factors, self._person)
-        return self._truncated(factors, count, entry.options.truncate)
-
-    def _truncated(self, weights: Floats, count: Floats | None, quantiles: list[float] | None) -> Floats:
-        if quantiles is None:
-            return weights
-        kept = weights[self._staying]
-        kept = np.repeat(kept, (self._count if count is None else count)[self._staying].astype(np.int64))
-        if not len(kept):
-            raise EstimationError("everybody is censored.")
-        clipped: Floats = np.clip(weights, *np.quantile(kept, quantiles)) * self._staying
-        return clipped
 
     def nonpositive(self) -> dict[str, float]:
         """For each categorical exposure, the share of its models' rows on which some level cannot happen."""
@@ -116,7 +133,7 @@ class Weights:
                 levels = max(2, *(len(other.observed) for other in self._models if other.entry is entry))
                 least = model.regression.least_probability(self._fit(model, None))
                 count, rows = self._count[model.positions], tally.setdefault(entry.column, np.zeros(2))
-                rows += count @ ((least < _NO_CHANCE) | (len(model.observed) < levels)), count.sum()
+                rows += count @ ((least < NO_CHANCE) | (len(model.observed) < levels)), count.sum()
         return {column: float(lacking / rows) for column, (lacking, rows) in tally.items()}
 
     def balance(self) -> dict[Key, float]:

@@ -1,10 +1,17 @@
 """A spec compiled to a plan over arrays. Nothing in a replicate parses a formula or touches a DataFrame."""
 
+from collections.abc import Callable
+from importlib import import_module
+
+import numpy as np
+
 from cohortq.data.table import Table
+from cohortq.kernels.matrix import group_starts
 from cohortq.plans.base import Plan
 from cohortq.plans.cohort import CohortPlan
 from cohortq.plans.simulation import SimulationPlan
 from cohortq.spec.schema import Spec
+from cohortq.version import code_version
 
 
 def compile_plan(spec: Spec, table: Table | None) -> Plan:
@@ -12,3 +19,12 @@ def compile_plan(spec: Spec, table: Table | None) -> Plan:
         return SimulationPlan(spec, spec.simulation, table)
     assert table is not None
     return CohortPlan(spec, table)
+
+
+def warm_up(while_: Callable[[], bool]) -> None:
+    """Use idle time to load what the first chunk of most studies needs."""
+    if while_():
+        code_version()
+        group_starts(np.arange(1))  # the first kernel starts numba
+    if while_():
+        import_module("statsmodels.genmod.generalized_linear_model")

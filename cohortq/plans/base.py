@@ -1,7 +1,7 @@
 """What a study's plan offers, whatever its source of data."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
 from typing import Any
@@ -19,7 +19,7 @@ from cohortq.plugins import find_method
 from cohortq.spec.schema import Spec, validated
 from cohortq.streams import Stream
 
-WORK_A_SECOND = 4e8
+WORK_A_SECOND = 8e8
 OVERHEAD = 4e4  # of one analysis in one replicate, in the same unit as Estimator.work
 _threads = cache(ThreadpoolController)
 
@@ -53,17 +53,29 @@ class Plan(ABC):
                 return self._reference(scenario)
             level = None if self.spec.simulation is None else self.spec.bootstrap.level
             collector = Collector(scenario, first, count, level, trace)
-            for replicate in range(first, first + count):
+            for _ in self._replicates(scenario, range(first, first + count), collector):
                 if stop():
                     raise Interrupted
-                self._replicate(scenario, replicate, collector)
             return collector.batch()
+
+    @property
+    def parts(self) -> int:
+        """Pieces of the full-data estimates that workers compute first."""
+        return 0
+
+    def run_part(self, number: int) -> Batch:
+        raise NotImplementedError
+
+    def take_parts(self, parts: Sequence[Batch]) -> None:
+        """Spare the full-data estimates that work. They are the same without."""
+        raise NotImplementedError
 
     @abstractmethod
     def _reference(self, scenario: str) -> Batch: ...
 
     @abstractmethod
-    def _replicate(self, scenario: str, replicate: int, collector: Collector) -> None: ...
+    def _replicates(self, scenario: str, numbers: range, collector: Collector) -> Iterator[None]:
+        """Yields before each replicate."""
 
     @abstractmethod
     def check(self) -> float:

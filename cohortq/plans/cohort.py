@@ -1,5 +1,7 @@
 """The plan of a study of a cohort: full-data estimates, and resamples."""
 
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
@@ -11,9 +13,10 @@ from cohortq.data.build import build_cohort
 from cohortq.data.cohort import Cohort
 from cohortq.data.loading import endings
 from cohortq.data.table import Table
-from cohortq.errors import counted, located
-from cohortq.plans.base import OVERHEAD, WORK_A_SECOND, Plan, in_analysis
+from cohortq.errors import EstimationError, InputError, counted, located
+from cohortq.plans.base import OVERHEAD, WORK_A_SECOND, Plan, in_analysis, one_thread
 from cohortq.resampling import Resampler
+from cohortq.results import Key
 from cohortq.spec.schema import Spec
 
 
@@ -52,6 +55,29 @@ class CohortPlan(Plan):
             f"Bootstrap: {bootstrap}",
         ]
 
+    def _parts(self) -> list[tuple[str, int]]:
+        return [(name, k) for name, method in self.methods.items() for k in range(method.reference.parts)]
+
+    @property
+    def parts(self) -> int:
+        return len(self._parts())
+
+    def run_part(self, number: int) -> Batch:
+        name, k = self._parts()[number]
+        try:
+            with one_thread():
+                values = self.methods[name].reference.part(k, self._stream("", 0, f"analysis {name}"))
+        except (EstimationError, InputError):  # the full-data estimates will meet it again, and report it
+            return Batch("", number, [], np.empty((1, 0, 1)))
+        return Batch("", number, [(name, Key("part"))], values.reshape(1, 1, -1))
+
+    def take_parts(self, parts: Sequence[Batch]) -> None:
+        for name, method in self.methods.items():
+            own = [part.values for part in parts if part.rows and part.rows[0][0] == name]
+            if own and len(own) == method.reference.parts:
+                with one_thread(), np.errstate(over="ignore"), suppress(EstimationError, InputError):
+                    method.reference.take_parts(own, self._stream("", 0, f"analysis {name}"))
+
     def _reference(self, scenario: str) -> Batch:
         collector, explained = Collector("", 0, 1, self.spec.bootstrap.level), {}
         for name, method in self.methods.items():
@@ -68,11 +94,13 @@ class CohortPlan(Plan):
     def counts(self, replicate: int) -> Floats:
         return self.resampler.counts(self._stream("", replicate, "data").generator())
 
-    def _replicate(self, scenario: str, replicate: int, collector: Collector) -> None:
-        counts = self.counts(replicate)
-        for name, method in self.methods.items():
-            stream = self._stream("", replicate, f"analysis {name}")
-            collector.attempt(replicate, name, partial(method.reference.resample, counts, stream))
+    def _replicates(self, scenario: str, numbers: range, collector: Collector) -> Iterator[None]:
+        for replicate in numbers:
+            yield
+            counts = self.counts(replicate)
+            for name, method in self.methods.items():
+                stream = self._stream("", replicate, f"analysis {name}")
+                collector.attempt(replicate, name, partial(method.reference.resample, counts, stream))
 
 
 def _describe_cohort(cohort: Cohort, events: list[str]) -> list[str]:

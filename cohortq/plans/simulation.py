@@ -1,23 +1,24 @@
 """The plan of a simulation study: truths, and replicates."""
 
 import gc
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import cache, partial
 
 import numpy as np
 import pandas as pd
 
-from cohortq.arrays import Floats
 from cohortq.batch import Batch
 from cohortq.collector import Collector
-from cohortq.data.build import build_cohort, build_layout
+from cohortq.data.build import build_cohort
 from cohortq.data.cohort import Cohort, Layout
 from cohortq.data.table import Table
 from cohortq.errors import EstimationError, InputError, counted, located, suggest
-from cohortq.generators.base import Estimand, Generator, Source
+from cohortq.generators.base import Estimand, Source
 from cohortq.methods.base import Estimates, Method
 from cohortq.methods.gformula.estimator import GFormulaEstimator
 from cohortq.plans.base import OVERHEAD, WORK_A_SECOND, Plan, in_analysis, one_thread
+from cohortq.plans.scenario import Scenario
 from cohortq.plugins import find_generator
 from cohortq.resampling import Resampler, bootstrapped
 from cohortq.results import SOME_RESAMPLES, Failure
@@ -26,24 +27,8 @@ from cohortq.spec.schema import Simulation, Spec, validated
 from cohortq.streams import Stream
 
 _ROWS_TO_COLLECT = 200_000
+_STACK_ROWS = 64_000
 _WORK_A_ROW = 50.0  # of generating it
-
-
-class Scenario:
-    """A generator, and the layout of the data sets that it makes."""
-
-    def __init__(self, spec: Spec, generator: Generator, pilot: Stream) -> None:
-        self.generator = generator
-        columns = generator.generate(pilot.generator())
-        self._layout = build_layout(generator.describe(spec.data), generator.scope(columns))
-        self.pilot = self._cohort(columns)
-
-    def generate(self, stream: Stream) -> Cohort:
-        return self._cohort(self.generator.generate(stream.generator()))
-
-    def _cohort(self, columns: dict[str, Floats]) -> Cohort:
-        person = columns["id"].astype(np.int64) - 1
-        return Cohort(self._layout, person, columns.__getitem__, lambda row: f"generated row {row + 1}")
 
 
 class SimulationPlan(Plan):
@@ -167,23 +152,44 @@ class SimulationPlan(Plan):
                 batch.notes += [(name, f"in a pilot data set, {note}") for note in notes]
         return batch
 
-    def _replicate(self, scenario: str, replicate: int, collector: Collector) -> None:
+    def _stacked(self, scenario: str) -> dict[str, Method]:
+        """The analyses that take many data sets at once. On a small one, Python would take most of the time."""
         source, methods = self.scenario(scenario)
-        cohort, bootstrap = source.generate(self._stream(scenario, replicate, "data")), self.spec.bootstrap
+        small = 4 * source.pilot.size <= _STACK_ROWS and not self.spec.bootstrap.replicates
+        return {name: method for name, method in methods.items() if small and method.stacks}
 
-        def analyse(name: str) -> Estimates:
-            estimator, stream = (
-                methods[name].prepare(cohort),
-                self._stream(scenario, replicate, f"analysis {name}"),
+    def _replicates(self, scenario: str, numbers: range, collector: Collector) -> Iterator[None]:
+        (source, methods), stacked = self.scenario(scenario), self._stacked(scenario)
+        step = _STACK_ROWS // source.pilot.size if stacked else 1
+        for own in (numbers[start : start + step] for start in range(0, len(numbers), step)):
+            yield
+            data = [source.columns(self._stream(scenario, replicate, "data")) for replicate in own]
+            ready = source.estimate_together(stacked, data)
+            for k, replicate in enumerate(own):
+                cohort = None
+                for name, method in methods.items():
+                    if found := name in ready and ready[name][k]:
+                        collector.add(replicate, name, found)
+                        continue
+                    yield
+                    cohort, stream = (
+                        cohort or source.cohort(data[k]),
+                        self._stream(scenario, replicate, f"analysis {name}"),
+                    )
+                    short = partial(collector.fail, replicate, name, SOME_RESAMPLES)
+                    collector.attempt(replicate, name, partial(self._analyse, method, cohort, stream, short))
+            del data, cohort  # before the next is made
+
+    def _analyse(
+        self, method: Method, cohort: Cohort, stream: Stream, short: Callable[[], None]
+    ) -> Estimates:
+        """`short` is called if some resamples fail."""
+        estimator, bootstrap = method.prepare(cohort), self.spec.bootstrap
+        found = estimator.estimate(stream)
+        if bootstrap.replicates:
+            found, complete = bootstrapped(
+                found, estimator, Resampler(cohort, bootstrap.strata), bootstrap, stream
             )
-            found = estimator.estimate(stream)
-            if bootstrap.replicates:
-                found, complete = bootstrapped(
-                    found, estimator, Resampler(cohort, bootstrap.strata), bootstrap, stream
-                )
-                if not complete:
-                    collector.fail(replicate, name, SOME_RESAMPLES)
-            return found
-
-        for name in methods:
-            collector.attempt(replicate, name, partial(analyse, name))
+            if not complete:
+                short()
+        return found

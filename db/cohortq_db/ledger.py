@@ -47,6 +47,8 @@ class Claim:
 def describe_chunk(kind: str, scenario: str, start: int, size: int) -> str:
     if kind == "summary":
         return "summary"
+    if kind == "part":
+        return f"part {start + 1} of the full-data estimates"
     if kind == "reference":
         return f"{scenario}: truth" if scenario else "full-data estimates"
     return f"{scenario + ': ' if scenario else ''}replicates {start} to {start + size - 1}"
@@ -147,9 +149,14 @@ class Ledger:
                 return False
             # The study's row lock puts finishers in a line, so exactly one of them sees the last chunk done.
             count = update(Study).where(Study.id == claim.study).returning(Study.chunks - Study.chunks_done)
-            if connection.scalar(count.values(chunks_done=Study.chunks_done + 1, **store(connection))) == 1:
-                summary = update(Chunk).where(Chunk.state == "blocked", Chunk.study_id == claim.study)
-                connection.execute(summary.values(state="waiting"))
+            left = connection.scalar(count.values(chunks_done=Study.chunks_done + 1, **store(connection)))
+            own = Chunk.study_id == claim.study
+            unblock = update(Chunk).where(Chunk.state == "blocked", own).values(state="waiting")
+            parts = select(Chunk.id).where(own, Chunk.kind == "part", Chunk.state != "done").limit(1)
+            if left == 1:
+                connection.execute(unblock)
+            elif claim.kind == "part" and connection.scalar(parts) is None:
+                connection.execute(unblock.where(Chunk.kind == "reference"))
             return True
 
     def fail(self, claim: Claim, reason: str) -> None:

@@ -87,11 +87,11 @@ class Study(Base):
 
 
 class Chunk(Base):
-    """A leased job. The summary is `blocked` until all the others of its study are done."""
+    """A leased job. A reference is `blocked` until any parts of it are done, and the summary until all else is."""
 
     __tablename__ = "chunks"
     __table_args__ = (
-        CheckConstraint("kind IN ('reference', 'replicates', 'summary')", "kind"),
+        CheckConstraint("kind IN ('part', 'reference', 'replicates', 'summary')", "kind"),
         CheckConstraint("state IN ('blocked', 'waiting', 'sent', 'running', 'done', 'failed')", "state"),
         CheckConstraint("(state = 'running') = (token IS NOT NULL)", "running_has_a_token"),
         CheckConstraint("(state = 'running') = (lease_until IS NOT NULL)", "running_has_a_lease"),
@@ -105,7 +105,7 @@ class Chunk(Base):
     study_id: Mapped[int] = _owner("studies")
     kind: Mapped[str]
     scenario: Mapped[str]
-    start: Mapped[int]  # the first replicate
+    start: Mapped[int]  # the first replicate, or the number of a part
     size: Mapped[int]  # how many replicates
     state: Mapped[str]
     attempts: Mapped[int]

@@ -46,8 +46,10 @@ def _store(database: Database, study: Prepared, priority: int | None, chunk_size
 def _insert(
     database: Database, connection: Connection, study: Prepared, priority: int, size: int | None
 ) -> int:
-    pieces = [("reference", 0, 0), *(("replicates", *piece) for piece in study.chunks(size))]
-    jobs = [(scenario, *piece, "waiting") for scenario in study.plan.scenarios for piece in pieces]
+    jobs = [("", "part", number, 0, "waiting") for number in range(study.plan.parts)]
+    pieces = [("reference", 0, 0, "blocked" if jobs else "waiting")]
+    pieces += [("replicates", *piece, "waiting") for piece in study.chunks(size)]
+    jobs += [(scenario, *piece) for scenario in study.plan.scenarios for piece in pieces]
     jobs.append(("", "summary", 0, 0, "blocked"))
     new = insert(Study).values(
         name=study.spec.name,

@@ -13,6 +13,7 @@ from cohortq_db import management, presence, schema, studies
 from cohortq_db.database import Database
 from cohortq_db.ledger import Ledger
 from cohortq_db.studies import Progress
+from cohortq_workers.pool import Pool
 from cohortq_workers.settings import Settings, usable_cores
 
 if TYPE_CHECKING:
@@ -77,8 +78,10 @@ class Service:
                     f"{error} What was submitted is stored, and will start by itself."
                 ) from None
 
-    def run(self, study: int, workers: int | None, report: Callable[[Status], None]) -> Progress:
-        from cohortq_workers.pool import run_locally
+    def run(
+        self, study: int, workers: int | None, report: Callable[[Status], None], pool: Pool | None = None
+    ) -> Progress:
+        """`pool` is one that was started ahead."""
 
         def relay(progress: Progress) -> None:
             report(Status(progress, *studies.pace(self.database, progress), None))
@@ -88,7 +91,8 @@ class Service:
             raise InputError(
                 f"study {study} needs code version {version}. Run its spec again, as a new study."
             )
-        return run_locally(self.settings, self.ledger, study, workers or usable_cores(), relay)
+        with closing(pool or Pool(self.settings)) as own:
+            return own.run(self.ledger, study, workers or usable_cores(), relay)
 
     def find(self, study: int | str) -> Progress:
         return studies.find(self.database, study)

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from cohortq import EstimationError, InputError
-from cohortq.kernels.cox import Cox, partial_likelihood
+from cohortq.kernels.cox import partial_likelihood, prepare
 from cohortq.models.hazards import build_risk_sets
 from support.studies import PERIODS, SPELLS, analyse, noted, people, pick, spec, workers
 
@@ -78,7 +78,7 @@ def test_the_kernel_equals_the_definition_however_unequal_the_weights(seed, n, d
     x, beta, weight = random.normal(size=(n, 2)), random.normal(size=2), np.ones(n)
     weight[~event] = 10 ** random.uniform(0, decades, (~event).sum())
     assume(event.any())
-    problem = Cox(x.T.copy(), build_risk_sets(entry, exit, event, stratum), np.ones(n), weight, True)
+    problem = prepare(x.T.copy(), build_risk_sets(entry, exit, event, stratum), np.ones(n), weight, True)
 
     def kernel(beta):
         score, information = np.zeros(2), np.zeros((2, 2))

@@ -104,7 +104,8 @@ def test_a_bootstrap_inside_each_replicate_is_scored_and_does_not_depend_on_the_
     }
     plain, _ = noted(None, SIMULATION, **overrides)
     nested, _ = noted(None, SIMULATION, **overrides, **{"bootstrap.replicates": 100})
-    assert list(nested.estimate) == list(plain.estimate) and nested.model_se[0] != plain.model_se[0]
+    assert list(nested.estimate) == pytest.approx(list(plain.estimate), rel=1e-12)
+    assert nested.model_se[0] != pytest.approx(plain.model_se[0])
     assert_allclose(nested.model_se[0], plain.model_se[0], rtol=0.06)
     assert 0.88 < nested.coverage[0] < 0.99
     plan = prepare_study(SIMULATION, {"bootstrap.replicates": 20}).plan

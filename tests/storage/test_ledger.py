@@ -6,13 +6,13 @@ import pytest
 from sqlalchemy import func, select, update
 
 from cohortq.study import prepare_study
-from cohortq_db import datasets, dispatch, studies
+from cohortq_db import datasets, dispatch, results, studies
 from cohortq_db.ledger import MAX_ATTEMPTS, Ledger
 from cohortq_db.models import Chunk, ChunkOutput, Dataset, Study
 from cohortq_db.submission import store_study
 from cohortq_workers.runner import ChunkFailed, Runner
 from support.servers import eventually
-from support.studies import SIMULATION, SPELLS, people, spec
+from support.studies import PERIODS, SIMULATION, SPELLS, people, spec, workers
 
 STUDY = prepare_study(SIMULATION)
 
@@ -115,7 +115,7 @@ def test_a_fault_is_never_taken_for_a_statistical_failure(ledger, monkeypatch, e
     def broken(*_):
         raise error
 
-    monkeypatch.setattr("cohortq.methods.cox.CoxEstimator.estimate", broken)
+    monkeypatch.setattr("cohortq.methods.cox.Cox.estimate_each", broken)
     with pytest.raises(ChunkFailed, match=reason):
         Runner(ledger).run(ledger.claim(2, "w"))
     assert scalar(ledger, select(Chunk.state).where(Chunk.id == 2)) == "waiting"
@@ -148,3 +148,27 @@ def test_a_higher_priority_is_sent_first(ledger):
         urgent
     ] * 3 + [1]
     assert dispatch.in_flight(ledger.database, version) == (4, 0)
+
+
+def test_workers_share_a_large_point_estimate_and_its_numbers_stay(database, monkeypatch):
+    monkeypatch.setattr("cohortq.methods.gformula.estimator._STEPS_TO_SHARE", 1000)
+    analysis = {
+        "method": "gformula",
+        "variables": [{"name": "a", "type": "binary", "model": "z + lag(a)"}],
+        "outcomes": [{"name": "event", "model": "a + z"}],
+        "strategies": {"never": {"a": 0}},
+    }
+    study = {"data": PERIODS, "analyses": {"one": analysis, "two": {**analysis, "allocate": "site"}}}
+    prepared, ledger = prepare_study(study, data=workers()), Ledger(database, 600)
+    store_study(database, prepared)
+    first, *others = iter(lambda: ledger.claim_next(1, "w"), None)
+    assert [claim.kind for claim in (first, *others)] == ["part"] * 34
+    runners = [Runner(ledger), Runner(ledger)]
+    assert all(runners[claim.start % 2].run(claim) for claim in reversed(others))
+    assert ledger.claim_next(1, "w") is None, "the reference must wait for its last part"
+    assert runners[0].run(first)
+    with monkeypatch.context() as patch:
+        patch.setattr("cohortq.methods.gformula.estimator.GFormulaEstimator.part", None)  # none is run again
+        assert drain(ledger).state == "done"
+    (stored,), alone = results.batches(database, 1, None), prepared.plan.run("", 0, 1)
+    assert stored.encode() == alone.encode()

@@ -3,64 +3,100 @@
 The workers are new interpreters, not forks, so a script or a notebook needs no `__main__` guard.
 """
 
+from __future__ import annotations
+
 import secrets
 import subprocess
 import sys
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
+from typing import TYPE_CHECKING
 
 from cohortq.errors import ServiceError
-from cohortq_db.ledger import MAX_ATTEMPTS, Ledger
-from cohortq_db.studies import Progress, find
 from cohortq_workers.settings import CANNOT_STORE, STOPPED_ON_PURPOSE, Settings
 
-_POLL_SECONDS = 0.1
+if TYPE_CHECKING:
+    from cohortq_db.ledger import Ledger
+    from cohortq_db.studies import Progress
+
+_POLL_SECONDS = 0.05
+_ALONE_SECONDS = 1.0  # a study that one worker ends in this time would only wait for the others to start
 _GRACE_SECONDS = 10.0
 
 
-def run_locally(
-    settings: Settings, ledger: Ledger, study: int, workers: int, report: Callable[[Progress], None]
-) -> Progress:
-    """Work on a study until it ends. No process is left behind, however this returns."""
-    pool: dict[str, subprocess.Popen[bytes]] = {}
-    idle_deaths, patiently = 0, ledger.database.patiently
-    try:
+class Pool:
+    """For one study. The first worker starts at once, and loads its libraries while the study is prepared."""
+
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+        self._processes: dict[str, subprocess.Popen[bytes]] = {}
+        self._start()
+
+    def run(self, ledger: Ledger, study: int, workers: int, report: Callable[[Progress], None]) -> Progress:
+        """Work on the study until it ends."""
+        # Imported here, because the first worker must not wait for SQLAlchemy to load.
+        from cohortq_db.ledger import MAX_ATTEMPTS
+        from cohortq_db.studies import find
+
+        idle_deaths, patiently, began = 0, ledger.database.patiently, time.monotonic()
+        for process in self._processes.values():
+            _assign(process, study)
         while (progress := patiently(lambda: find(ledger.database, study))).active:
             patiently(partial(report, progress))
             patiently(ledger.expire_leases)
-            for name in [name for name, process in pool.items() if process.poll() is not None]:
-                dead = pool[name]
-                if dead.returncode == CANNOT_STORE and dead.stdout is not None:
-                    raise ServiceError(f"{dead.stdout.read().decode().strip()} Finished chunks are kept.")
-                _stop([pool.pop(name)])
-                reason = f"its process ended with status {dead.returncode}, perhaps for want of memory."
-                abandoned = patiently(partial(ledger.abandon, name, reason))
-                idle_deaths += not abandoned and dead.returncode > 0 and dead.returncode != STOPPED_ON_PURPOSE
+            idle_deaths += self._bury(ledger)
             if idle_deaths > MAX_ATTEMPTS * workers:
                 raise ServiceError(
                     "worker processes keep ending before they take a chunk. Reinstall cohortq."
                 )
-            while len(pool) < min(workers, max(1, progress.chunks - progress.chunks_done - 1)):
-                name = f"local-{secrets.token_hex(6)}"
-                pool[name] = _start(settings, study, name)
-            time.sleep(_POLL_SECONDS)
-    finally:
-        _stop(list(pool.values()))
-    report(progress)
-    return progress
+            early = time.monotonic() - began < _ALONE_SECONDS
+            while len(self._processes) < (
+                1 if early else min(workers, max(1, progress.chunks - progress.chunks_done - 1))
+            ):
+                _assign(self._start(), study)
+            time.sleep(_POLL_SECONDS if early else 2 * _POLL_SECONDS)
+        report(progress)
+        return progress
+
+    def close(self) -> None:
+        """No process is left behind."""
+        _stop(list(self._processes.values()))
+        self._processes.clear()
+
+    def _bury(self, ledger: Ledger) -> int:
+        """End the attempts of workers that have died. Gives the number that failed while they held no chunk."""
+        idle = 0
+        for name, dead in list(self._processes.items()):
+            if (status := dead.poll()) is None:
+                continue
+            if status == CANNOT_STORE and dead.stdout is not None:
+                raise ServiceError(f"{dead.stdout.read().decode().strip()} Finished chunks are kept.")
+            _stop([self._processes.pop(name)])
+            reason = f"its process ended with status {status}, perhaps for want of memory."
+            abandoned = ledger.database.patiently(partial(ledger.abandon, name, reason))
+            idle += not abandoned and status > 0 and status != STOPPED_ON_PURPOSE
+        return idle
+
+    def _start(self) -> subprocess.Popen[bytes]:
+        # -P: a module in the user's folder must not shadow ours. A new session: Ctrl-C is the parent's to handle.
+        name = f"local-{secrets.token_hex(6)}"
+        self._processes[name] = subprocess.Popen(
+            [sys.executable, "-P", "-m", "cohortq_workers.local_worker", name],
+            bufsize=0,
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            env=self._settings.environment(),
+            start_new_session=True,
+        )
+        return self._processes[name]
 
 
-def _start(settings: Settings, study: int, name: str) -> subprocess.Popen[bytes]:
-    # -P: a module in the user's folder must not shadow ours. A new session: Ctrl-C is the parent's to handle.
-    command = [sys.executable, "-P", "-m", "cohortq_workers.local_worker", str(study), name]
-    return subprocess.Popen(
-        command,
-        stdin=subprocess.PIPE,
-        stdout=subprocess.PIPE,
-        env=settings.environment(),
-        start_new_session=True,
-    )
+def _assign(process: subprocess.Popen[bytes], study: int) -> None:
+    assert process.stdin is not None
+    with suppress(OSError):  # it has died, which the pool will see
+        process.stdin.write(b"%d\n" % study)
 
 
 def _stop(processes: list[subprocess.Popen[bytes]]) -> None:

@@ -80,7 +80,12 @@ class Runner:
             summary = summarise(spec, lambda name: batches(self._database, claim.study, [name]))
             return partial(self._ledger.conclude, claim, summary, time.perf_counter() - began)
         plan, began = self._plan(claim.study), time.perf_counter()
-        batch = plan.run(claim.scenario, claim.start, claim.size, stop=stop.is_set)
+        if claim.kind == "reference" and plan.parts:
+            plan.take_parts(list(batches(self._database, claim.study, None, ["part"])))
+        if claim.kind == "part":
+            batch = plan.run_part(claim.start)
+        else:
+            batch = plan.run(claim.scenario, claim.start, claim.size, stop=stop.is_set)
         return partial(self._ledger.complete, claim, batch, time.perf_counter() - began)
 
     @contextmanager

@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable
 from functools import cached_property
-from itertools import pairwise
 
 import numpy as np
 
@@ -14,6 +13,7 @@ from cohortq.errors import EstimationError, InputError, counted
 from cohortq.kernels.machine import Crowd
 from cohortq.kernels.matrix import constant_within, group_starts
 from cohortq.methods.base import Estimates, Estimator, Explanation
+from cohortq.methods.gformula.division import PARTS, Division
 from cohortq.methods.gformula.fitting import FittedEquation
 from cohortq.methods.gformula.loop import Detail
 from cohortq.methods.gformula.method import GFormula
@@ -25,7 +25,7 @@ from cohortq.methods.weighting import Weighting
 from cohortq.results import Sheet
 from cohortq.streams import Stream
 
-_REPEATS = 16  # independent parts of the simulation, whose spread gives its Monte Carlo error
+_STEPS_TO_SHARE = 4e7  # simulated person-periods, above which workers share the point estimate
 _UNDETERMINED = 0.01  # the share of person-time that may rest on coefficients that the data do not determine
 
 Parameters = dict[str, list[tuple[int, Ints, Floats]]]
@@ -73,7 +73,10 @@ class GFormulaEstimator(Estimator):
 
         self._samples = options.samples if method.loop.is_random else 1
         steps = max(self._samples, len(entering)) * (self.periods - population.entry.mean())
-        self.work = sum(fitted.work for fitted in self.fitted) + 10.0 * steps * len(method.strategies)
+        self.work = sum(fitted.work for fitted in self.fitted) + 12.0 * steps * len(method.strategies)
+        self.parts = (
+            PARTS if method.loop.is_random and steps * len(method.strategies) > _STEPS_TO_SHARE else 0
+        )
 
     def _group(self, term: str, cells: Ints, periods: Ints) -> Group:
         reported = self._reported[self._reported >= periods.min()]
@@ -140,28 +143,16 @@ class GFormulaEstimator(Estimator):
             for name, sums in program.run(parameters, inputs, crowd, periods, key).tallies.items()
         }
 
-    def _in_parts(self, fits: Parameters, crowd: Crowd, key: int) -> tuple[Tallies, list[Tallies]]:
-        """The same simulation, and tallies that vary as those of new simulations of this size would."""
-        copies = crowd.copies[:, 1:]
-        size = np.maximum(copies // _REPEATS, 1)
-        edges = [*(k * size for k in range(_REPEATS + 1)), np.maximum(copies, _REPEATS * size)]
-        ranges = [np.hstack(pair) for pair in pairwise(edges)]
-        parts = [
-            self._simulate(fits, "course", crowd._replace(copies=own), self.periods, key) for own in ranges
-        ]
-        # Where there are fewer copies than parts, the further parts serve the error alone.
-        shares = [np.diff(np.minimum(own, copies)) / copies for own in ranges]
-        whole: dict[Hashable, Floats] = {}
-        repeats: list[dict[Hashable, Floats]] = [{} for _ in range(_REPEATS)]
-        for name in parts[0]:
-            whole[name] = sum(
-                np.where(share > 0, share * part[name], 0.0)
-                for share, part in zip(shares, parts, strict=True)
-            )  # type: ignore[assignment]
-            mean = np.mean([part[name] for part in parts[:_REPEATS]], axis=0)
-            for repeat, part in zip(repeats, parts, strict=False):
-                repeat[name] = mean + np.sqrt(size / copies) * (part[name] - mean)
-        return whole, list(repeats)
+    @cached_property
+    def _division(self) -> Division:
+        return Division(self.population.crowd(None, self._samples))
+
+    def part(self, number: int, stream: Stream) -> Floats:
+        crowd = self._division.crowds[number]
+        return np.array([*self._simulate(self.full, "course", crowd, self.periods, stream.key()).values()])
+
+    def take_parts(self, parts: list[Floats], stream: Stream) -> None:
+        self._points = {stream: self._full_data(stream, parts)}
 
     @cached_property
     def full(self) -> Parameters:
@@ -175,12 +166,18 @@ class GFormulaEstimator(Estimator):
             self._points = {stream: self._full_data(stream)}
         return self._points[stream]
 
-    def _full_data(self, stream: Stream) -> tuple[Estimates, list[str]]:
-        method, report, crowd = self.method, self._report, self.population.crowd(None, self._samples)
-        repeats: list[Tallies] = []
+    def _full_data(self, stream: Stream, parts: list[Floats] | None = None) -> tuple[Estimates, list[str]]:
+        method, report = self.method, self._report
+        repeats: list[dict[Hashable, Floats]] = []
+        simulated: Tallies
         if stream.replicate == 0 and method.loop.is_random:  # in a simulation study nobody reads the error
-            simulated, repeats = self._in_parts(self.full, crowd, stream.key())
+            names = self._ready(self.full, "course")[0].tallies
+            found = np.reshape(
+                parts or [self.part(k, stream) for k in range(PARTS)], (PARTS, len(names), -1, self.periods)
+            )
+            simulated, *repeats = (dict(zip(names, own, strict=True)) for own in self._division.joined(found))
         else:
+            crowd = self.population.crowd(None, self._samples)
             simulated = self._simulate(self.full, "course", crowd, self.periods, stream.key())
         observed = self._observed.tallies(self._weight(None), method.loop.described)
         estimates = self._estimates(simulated, observed)
@@ -208,7 +205,7 @@ class GFormulaEstimator(Estimator):
 
     def _weight(self, counts: Floats | None) -> Floats:
         """In the observed course: each person's, or with `weights` each row's."""
-        count = self._counted * (1.0 if counts is None else counts)
+        count = self._counted.astype(float) if counts is None else self._counted * counts
         return count[self._person] * self._weighting.along(counts) if self.method.options.weights else count
 
     def _undetermined(self, simulated: Tallies) -> dict[str, float]:

@@ -71,7 +71,7 @@ class FittedEquation:
             if equation.outcome:
                 self._require_events(self._parts[0])
             self._candidates = [self._prepare(k) for k in range(len(equation.designs))]
-        self.work = 8.0 * sum(
+        self.work = 1.5 * sum(
             len(part.rows) * len(d.terms) for part, d in zip(self._parts, equation.designs[0], strict=True)
         )
 

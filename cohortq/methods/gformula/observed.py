@@ -1,5 +1,6 @@
 """The data, tallied in the same way as the natural course that they are compared with."""
 
+import math
 from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
@@ -41,8 +42,10 @@ class ObservedCourse:
             known = np.flatnonzero(np.isfinite(values))
             values, own, place = values[known], weight[self._owner[known]], self._place[known]
             for name, power in (("rows", 0), ("sum", 1), ("squares", 2)):
-                found[name, label] = np.bincount(place, own * values**power, self._shape[0] * self._shape[1])
-        return {key: sums.astype(float).reshape(self._shape) for key, sums in found.items()}
+                found[name, label] = np.bincount(place, own * values**power, math.prod(self._shape)).astype(
+                    float
+                )
+        return {key: sums.reshape(self._shape) for key, sums in found.items()}
 
 
 def observed_risks(causes: Sequence[str], tallies: Tallies) -> dict[str, Floats]:

@@ -3,6 +3,7 @@
 import gc
 import json
 import shlex
+from contextlib import closing
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -21,6 +22,8 @@ from cohortq_service.cli.common import (
 )
 from cohortq_service.cli.reading import follow
 from cohortq_service.examples import example_names, write_example
+from cohortq_workers.pool import Pool
+from cohortq_workers.settings import Settings
 
 if TYPE_CHECKING:
     from cohortq.study import Study
@@ -93,19 +96,21 @@ def run(
     chunk_size: ChunkSize = None,
 ) -> None:
     """Run a study on this machine and print its results. Running it again resumes it."""
-    with opened() as service:
+    with closing(Pool(Settings.load())) as pool, opened() as service:
         study = service.store(_prepare(spec, overrides), chunk_size=chunk_size)
         gc.collect()  # the workers prepare the study for themselves, and may need this memory
-        run_here(service, study, workers, style)
+        run_here(service, study, workers, style, pool)
 
 
-def run_here(service: "Service", study: int, workers: int | None, style: Format) -> None:
+def run_here(
+    service: "Service", study: int, workers: int | None, style: Format, pool: Pool | None = None
+) -> None:
     from cohortq_service.progress import show_progress
     from cohortq_service.service import raise_if_failed
 
     try:
         with show_progress() as report:
-            progress = service.run(study, workers, report)
+            progress = service.run(study, workers, report, pool)
     except KeyboardInterrupt:
         say("Stopped. Finished chunks are kept: the same command resumes the study.")
         raise

@@ -1,0 +1,69 @@
+"""Inverse probability weights on a stack of data sets, each with its own fits."""
+
+from itertools import pairwise
+
+import numpy as np
+
+from cohortq.arrays import Flags, Floats, Ints
+from cohortq.data.stack import Stack
+from cohortq.data.strata import stratify
+from cohortq.errors import EstimationError
+from cohortq.kernels.glm import LOGISTIC, NORMAL
+from cohortq.kernels.groups import in_group_order
+from cohortq.kernels.stacks import densities
+from cohortq.models.weight_entries import WeightEntry
+from cohortq.models.weights import NO_CHANCE, WeightProduct
+
+
+def can_stack(entry: WeightEntry) -> bool:
+    return entry.family != "multinomial" or len(entry.levels) == 2
+
+
+class StackedWeights(WeightProduct):
+    """Raises EstimationError where any one of the data sets needs more than a plain fit."""
+
+    def __init__(
+        self, entries: list[WeightEntry], stack: Stack, rows: Ints, fitted: list[Ints], staying: Flags
+    ) -> None:
+        super().__init__(entries, stack, rows, staying)
+        self._bounds, self._densities = stack.bounds(rows), dict[tuple[WeightEntry, str], Floats]()
+        self._nonpositive: dict[str, Floats] = {}  # (2, data sets): the rows that lack a level, and all rows
+        for entry, positions in zip(entries, fitted, strict=True):
+            self._fit(entry, stack, positions)
+
+    def _fit(self, entry: WeightEntry, stack: Stack, positions: Ints) -> None:
+        rows = self._rows[positions]
+        bounds, data_set = stack.bounds(rows), stack.data_set(rows)
+        if not np.diff(bounds).all():
+            raise EstimationError("no rows are left to fit a model on.")
+        if entry.options.by:
+            level = stratify(stack, entry.options.by, rows)
+            order, bounds = in_group_order(
+                np.unique(data_set * (level.max() + 1) + level, return_inverse=True)[1]
+            )
+            positions, rows = positions[order], rows[order]
+        y, count = entry.values(stack, rows), self._count[positions]
+        if entry.family == "multinomial":
+            if not np.isin(y, entry.levels).all():
+                raise EstimationError("the exposure has a further level.")
+            y = (y == entry.levels[1]).astype(float)
+        family = NORMAL if entry.family == "normal" else LOGISTIC
+        for key, design in entry.designs.items():
+            found = densities(family, design.matrix(stack, rows), y, count, bounds, design.intercept)
+            if np.isnan(found).any():
+                raise EstimationError("a weight model has no plain fit.")
+            self._densities[entry, key] = np.ones(len(self._rows))
+            self._densities[entry, key][positions] = found
+            if key == "model" and entry.family == "multinomial":
+                lacking = np.minimum(found, 1 - found) < NO_CHANCE
+                tally = self._nonpositive.setdefault(entry.column, np.zeros((2, stack.sets)))
+                tally += np.bincount(data_set, count * lacking), np.bincount(data_set, count)
+
+    def _density(self, entry: WeightEntry, key: str, count: Floats | None) -> Floats:
+        return self._densities[entry, key]
+
+    def _parts(self) -> list[slice]:
+        return [slice(*pair) for pair in pairwise(self._bounds.tolist())]
+
+    def nonpositive(self, data_set: int) -> dict[str, float]:
+        return {name: tally[0, data_set] / tally[1, data_set] for name, tally in self._nonpositive.items()}

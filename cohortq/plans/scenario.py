@@ -1,0 +1,47 @@
+"""One scenario of a simulation: a generator, and the data sets that it makes as analyses see them."""
+
+from collections.abc import Mapping
+from functools import cache
+
+import numpy as np
+
+from cohortq.arrays import Floats
+from cohortq.data.build import build_layout
+from cohortq.data.cohort import Cohort
+from cohortq.data.stack import Stack
+from cohortq.errors import EstimationError, InputError
+from cohortq.generators.base import Generator
+from cohortq.methods.base import Estimates, Method
+from cohortq.spec.schema import Spec
+from cohortq.streams import Stream
+
+
+class Scenario:
+    def __init__(self, spec: Spec, generator: Generator, pilot: Stream) -> None:
+        self.generator = generator
+        columns = self.columns(pilot)
+        self._layout = build_layout(generator.describe(spec.data), generator.scope(columns))
+        self.pilot = self.cohort(columns)
+
+    def columns(self, stream: Stream) -> dict[str, Floats]:
+        return self.generator.generate(stream.generator())
+
+    def cohort(self, columns: dict[str, Floats]) -> Cohort:
+        person = columns["id"].astype(np.int64) - 1
+        return Cohort(self._layout, person, columns.__getitem__, lambda row: f"generated row {row + 1}")
+
+    def estimate_together(
+        self, methods: Mapping[str, Method], data: list[dict[str, Floats]]
+    ) -> dict[str, list[Estimates | None]]:
+        """A stack that raises is halved until the fault stands alone, so no data set's fate depends on others."""
+        stack = cache(lambda low, high: Stack(self._layout, data[low:high]))
+
+        def estimate(method: Method, low: int, high: int) -> list[Estimates | None]:
+            try:
+                return method.estimate_each(stack(low, high))
+            except (EstimationError, InputError):
+                if high - low == 1:
+                    return [None]
+            return estimate(method, low, middle := (low + high) // 2) + estimate(method, middle, high)
+
+        return {name: estimate(method, 0, len(data)) for name, method in methods.items()}

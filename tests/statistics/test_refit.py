@@ -1,0 +1,82 @@
+"""A resample fitted from each person's sums equals the same resample fitted from its rows."""
+
+import numpy as np
+import pytest
+import statsmodels.api as sm
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from scipy.special import expit
+
+from cohortq.models.regression import Regression
+from cohortq.models.runs import Runs
+
+FAMILIES = {"logistic": sm.families.Binomial, "normal": sm.families.Gaussian, "poisson": sm.families.Poisson}
+PEOPLE = 80
+
+
+def data(family, seed, *more):
+    """`more` makes further columns from each row's person and the columns so far."""
+    random = np.random.default_rng(seed)
+    person = np.repeat(np.arange(PEOPLE), random.integers(1, 50, PEOPLE))
+    n = len(person)
+    x = [np.ones(n), random.normal(size=n), random.normal(5, 2, PEOPLE)[person], random.random(n)]
+    eta = -0.5 + 0.5 * x[1] - 0.1 * x[2]
+    y = {"logistic": random.random(n) < expit(eta), "poisson": random.poisson(np.exp(eta))}
+    y = y.get(family, eta + random.normal(size=n)).astype(float)
+    x = np.array([*x, *(column(person, x) for column in more)], dtype=float)
+    return x, y, person, random.poisson(1, PEOPLE).astype(float)
+
+
+def both(family, x, y, person, counts):
+    model = Regression(family, x.copy(), y, person, intercept=True)
+    full = model.fit(np.ones(len(y)))
+    return model, full, model.refit(counts, full), model.fit(counts[person])
+
+
+@given(st.sampled_from(sorted(FAMILIES)), st.integers(0, 10**6))
+def test_a_refit_equals_statsmodels_on_the_copies(family, seed):
+    x, y, person, counts = data(family, seed)
+    model, full, fit, _ = both(family, x, y, person, counts)
+    rows = np.repeat(np.arange(len(y)), counts[person].astype(int))
+    theirs = sm.GLM(y[rows], x.T[rows], FAMILIES[family]()).fit(tol=1e-13)
+    assert fit.maximum is full.maximum, "it did not take the short way"
+    assert_allclose(model.uncentred(fit.beta), theirs.params, atol=1e-8)
+    if family == "normal":
+        assert_allclose(fit.sigma**2, theirs.scale, rtol=1e-10)
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_a_column_that_is_aliased_everywhere_stays_so(family):
+    _, full, fit, plain = both(family, *data(family, 1, lambda _, x: x[1] - x[3]))
+    assert fit.maximum is full.maximum and list(fit.maximum.aliased) == [0, 0, 0, 0, 1]
+    assert_allclose(fit.beta, plain.beta, atol=1e-8)
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_a_level_that_the_resample_lacks_is_aliased(family):
+    x, y, person, counts = data(family, 2, lambda person, _: person < 5)
+    counts[:5] = 0
+    _, full, fit, _ = both(family, x, y, person, counts)
+    assert not full.maximum.aliased.any() and list(fit.maximum.aliased) == [0, 0, 0, 0, 1]
+
+
+def test_a_level_that_loses_its_events_is_separated():
+    x, y, person, counts = data("logistic", 3, lambda person, _: person < 5)
+    y[person < 4], y[person == 4], counts[:5] = 0, 1, (1, 1, 1, 1, 0)
+    _, full, fit, _ = both("logistic", x, y, person, counts)
+    assert fit.separated and not full.separated
+
+
+def test_a_resample_without_the_only_outlier_keeps_its_digits():
+    x, y, person, counts = data("normal", 4)
+    y[0], counts[0] = 1e10, 0
+    _, _, fit, plain = both("normal", x, y, person, counts)
+    assert_allclose([fit.sigma, *fit.beta], [plain.sigma, *plain.beta], rtol=1e-6)
+
+
+@given(st.lists(st.tuples(st.integers(0, 2), st.integers(0, 4))))
+def test_runs_add_up_as_their_rows_do(rows):
+    owner, place = np.array(rows, dtype=np.int64).reshape(-1, 2).T
+    weight = np.array([3.0, 0.0, 0.5])
+    assert list(Runs(owner, place, 5).total(weight)) == list(np.bincount(place, weight[owner], 5))
