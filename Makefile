@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint install constraints
+.PHONY: demo test lint bench install constraints
 
 demo: install demo/nhefs.toml
 	$(BIN)/cohortq run demo/nhefs.toml
@@ -19,6 +19,15 @@ lint: .venv/dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# R and its survival package must be installed for the row that uses them.
+bench: install .peers/installed
+	$(BIN)/python benchmarks/beside_peers.py
+
+.peers/installed: benchmarks/peers/requirements.txt
+	$(PYTHON) -m venv .peers
+	.peers/bin/python -m pip install --quiet --requirement $<
+	@touch $@
 
 install: .venv/installed
 

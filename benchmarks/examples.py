@@ -13,6 +13,7 @@ from measure import measured
 RUNS = [
     ("nhefs", "first run, which compiles the kernels"),
     ("nhefs", "1,000 resamples"),
+    ("nhefs", "20 resamples", "--set=bootstrap.replicates=20"),
     ("nonpositivity", "260,000 replicates and 13 truths"),
     ("left_filtering", "1,250 replicates of 100,000 people"),
 ]
@@ -23,14 +24,16 @@ def main() -> None:
         folder = Path(scratch)
         seconds = statistics.median(measured(["--help"], folder)[1] for _ in range(9))
         print(f"| `cohortq --help` | {seconds:.2f} s | |")
-        for k, (name, what) in enumerate(run for run in RUNS if run[0] in sys.argv[2:] or not sys.argv[2:]):
+        for k, (name, what, *changes) in enumerate(
+            run for run in RUNS if run[0] in sys.argv[2:] or not sys.argv[2:]
+        ):
             measured(["example", name, "."], folder)
-            command = ["run", f"{name}.toml", "--workers=2", "--format=csv"]
+            command = ["run", f"{name}.toml", "--workers=2", "--format=csv", *changes]
             results, seconds, megabytes = measured(
                 command, folder, COHORTQ_HOME=f"home{k}", XDG_CACHE_HOME=scratch
             )
-            print(f"| `{name}`, {what} | {seconds:.0f} s | {megabytes:.0f} MB |", flush=True)
-            if len(sys.argv) > 1:
+            print(f"| `{name}`, {what} | {seconds:.1f} s | {megabytes:.0f} MB |", flush=True)
+            if len(sys.argv) > 1 and not changes:
                 Path(sys.argv[1], f"{name}-results.csv").write_text(results)
 
 

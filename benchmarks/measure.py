@@ -11,11 +11,16 @@ COHORTQ = str(Path(sys.executable).with_name("cohortq"))
 
 
 def measured(arguments: list[str], folder: Path, **settings: str) -> tuple[str, float, float]:
-    """What `cohortq` printed, its seconds, and the megabytes of its largest process."""
+    return timed([COHORTQ, *arguments], folder, **settings)
+
+
+def timed(command: list[object], folder: Path, **settings: str) -> tuple[str, float, float]:
+    """What a command printed, its seconds, and the megabytes of its largest process."""
+    arguments = list(map(str, command))
     environment = {key: value for key, value in os.environ.items() if not key.startswith("COHORTQ_")}
     began = time.perf_counter()
     process = subprocess.Popen(
-        [COHORTQ, *arguments],
+        arguments,
         cwd=folder,
         env={**environment, **settings},
         stdout=subprocess.PIPE,
@@ -28,7 +33,7 @@ def measured(arguments: list[str], folder: Path, **settings: str) -> tuple[str, 
     _, status, usage = os.wait4(process.pid, 0)  # its usage covers the workers that it waited for
     process.returncode = os.waitstatus_to_exitcode(status)
     if process.returncode:
-        sys.exit(f"cohortq {' '.join(arguments)} ended with status {process.returncode}")
+        sys.exit(f"{' '.join(arguments)} ended with status {process.returncode}")
     return printed, time.perf_counter() - began, _megabytes(usage)
 
 

@@ -1,8 +1,7 @@
-"""studies/hiv.toml in pygformula 1.1.3: python hiv_pygformula.py DATA RESAMPLES. Prints its seconds."""
+"""studies/hiv.toml in pygformula 1.1.3: python hiv_pygformula.py DATA RESAMPLES. Prints the risks."""
 
 import contextlib
 import sys
-import time
 
 import matplotlib
 import numpy as np
@@ -18,9 +17,8 @@ RNA, CD4 = "rna + I(rna**2)", "cd4 + I(cd4**2)"
 PAST = "lag1_rna + I(lag1_rna**2) + lag1_cd4 + I(lag1_cd4**2) + lag1_aids + lag1_art"
 
 data = pd.read_csv(sys.argv[1]).drop(columns="lost", errors="ignore")
-began = time.perf_counter()
 with contextlib.redirect_stdout(sys.stderr):
-    ParametricGformula(
+    model = ParametricGformula(
         obs_data=data,
         id="id",
         time_name="month",
@@ -42,5 +40,6 @@ with contextlib.redirect_stdout(sys.stderr):
         Intervention2_art=[static, np.ones(60)],
         n_simul=5000,
         nsamples=int(sys.argv[2]),
-    ).fit()
-print(time.perf_counter() - began)
+    )
+    model.fit()
+print(*(f"{name} {risks[-1]:.4f}" for name, risks in model.summary_dict["gformula_risks"].items()))

@@ -1,10 +1,9 @@
 """The nhefs example in statsmodels and lifelines: python nhefs_statsmodels.py DATA RESAMPLES.
 
-Prints the full-data estimates, then the seconds that the resamples took.
+Prints the full-data estimates.
 """
 
 import sys
-import time
 
 import numpy as np
 import pandas as pd
@@ -45,7 +44,6 @@ data = pd.read_csv(sys.argv[1])
 data["months"] = np.where(data.death == 1, (data.yrdth - 83) * 12 + data.modth, MONTHS).astype(int)
 data = data[[name for name in data if name in f"{CONFOUNDERS} qsmk smkintensity82_71 death months"]]
 print(*(f"{name} {value:.4f}" for name, value in analyse(data).items()))
-random, began = np.random.default_rng(1), time.perf_counter()
+random = np.random.default_rng(1)
 for _ in range(int(sys.argv[2])):
     analyse(data.sample(frac=1, replace=True, random_state=random, ignore_index=True))
-print(time.perf_counter() - began)

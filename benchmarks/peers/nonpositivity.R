@@ -1,5 +1,5 @@
 # The base scenario of the nonpositivity example as a loop over coxph: Rscript nonpositivity.R REPLICATES
-# Prints the mean log hazard ratios, then the seconds that the loop took.
+# Prints the mean log hazard ratios.
 library(survival)
 
 replicate_once <- function(n = 1000) {
@@ -23,7 +23,5 @@ replicate_once <- function(n = 1000) {
 }
 
 set.seed(1)
-invisible(replicate_once())
-seconds <- system.time(found <- replicate(as.integer(commandArgs(TRUE)), replicate_once()))[["elapsed"]]
+found <- replicate(as.integer(commandArgs(TRUE)), replicate_once())
 cat(paste(rownames(found), round(rowMeans(found), 4)), "\n")
-cat(seconds, "\n")

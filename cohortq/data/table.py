@@ -113,9 +113,10 @@ class Table:
 
     @classmethod
     def from_parquet(cls, content: bytes) -> "Table":
-        table = pyarrow.parquet.ParquetFile(io.BytesIO(content)).read(use_threads=False)
+        file = pyarrow.parquet.ParquetFile(pa.BufferReader(content))
         columns: dict[str, Floats | Words] = {}
-        for name, values in zip(table.column_names, table.columns, strict=True):
+        for k, name in enumerate(file.schema_arrow.names):  # one at a time, so that none is held twice
+            values = file.reader.read_column(k)
             if pa.types.is_floating(values.type):
                 columns[name] = np.array(
                     values.to_numpy()
@@ -123,10 +124,8 @@ class Table:
             else:
                 codes, labels = pd.factorize(values.to_pandas(), sort=True)
                 columns[name] = Words(codes.astype(np.int64), list(labels))
-        size = table.num_rows
-        del table
         pa.default_memory_pool().release_unused()
-        return cls(columns, size)
+        return cls(columns, file.metadata.num_rows)
 
 
 def _refuse_totals(first: Floats | Words, last_row: int) -> None:

@@ -1,5 +1,6 @@
 """Design matrices in the form that the fitting loops read."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,7 @@ class Matrix(NamedTuple):
 
 
 BLOCK = 512  # rows worked on at a time, so that intermediate results stay in the first-level cache
+_FRESH_BYTES = 32 << 20  # an array this large has new pages, which take no memory until they are written
 
 
 @kernel
@@ -55,11 +57,30 @@ def by_row(x: Floats) -> Matrix:
     return Matrix(np.empty((0, len(starts) - 1)), x, starts, np.arange(len(x)))
 
 
-def by_person(x: Floats, person: Ints) -> Matrix:
+def by_person(columns: Iterable[Floats], count: int, person: Ints) -> Matrix:
+    """From `count` columns, which are taken one at a time."""
     starts = group_starts(person)
-    fixed = np.array([constant_within(column, starts) for column in x], dtype=bool)
-    order = np.concatenate([np.flatnonzero(fixed), np.flatnonzero(~fixed)])
-    return Matrix(np.ascontiguousarray(x[:, starts[:-1]][fixed]), x[~fixed], starts, order)
+    parts, places = (
+        (np.empty((count, len(starts) - 1)), np.empty((count, len(person)))),
+        (list[int](), list[int]()),
+    )
+    for j, column in enumerate(columns):
+        varies = not constant_within(column, starts)
+        parts[varies][len(places[varies])] = column if varies else column[starts[:-1]]
+        places[varies].append(j)
+    order = np.array(places[0] + places[1], dtype=np.int64)
+    fixed, varying = (part[: len(own)] for part, own in zip(parts, places, strict=True))
+    return Matrix(fixed.copy(), varying.copy() if parts[1].nbytes < _FRESH_BYTES else varying, starts, order)
+
+
+def dense(matrix: Matrix) -> Floats:
+    """(columns, rows), in the formula's order."""
+    out, q = np.empty((len(matrix.order), matrix.starts[-1])), len(matrix.fixed)
+    out[matrix.order[:q]], out[matrix.order[q:]] = (
+        matrix.fixed.repeat(np.diff(matrix.starts), 1),
+        matrix.varying,
+    )
+    return out
 
 
 @kernel

@@ -185,7 +185,8 @@ class Sampler:
         event = self._ending(cohort, rows)
         spells = cohort.layout.time is None and self._measured is None
         used = np.flatnonzero(staying if spells else staying & ~np.isnan(event))
-        return Sample(rows, reached, applies, staying, used, rows[used], event[used])
+        kept = slice(None) if len(used) == len(rows) else used  # no copy of all
+        return Sample(rows, reached, applies, staying, used, rows[kept], event[kept])
 
     def _incomplete(self, cohort: Cohort, sample: Sample) -> Flags:
         modelled = np.arange(len(sample.followed)) if self._predicts else sample.used

@@ -26,7 +26,7 @@ from cohortq.engine.strategies import NATURAL, Limit, Strategies, compile_strate
 from cohortq.engine.survival import share
 from cohortq.errors import EstimationError, InputError, located, shown
 from cohortq.generators.base import Estimand
-from cohortq.kernels.matrix import by_person, constant_within, group_starts, predictor
+from cohortq.kernels.matrix import constant_within, group_starts, predictor
 from cohortq.kernels.risk import expected_events
 from cohortq.language.checker import condition
 from cohortq.language.formula import compile_formula
@@ -142,7 +142,7 @@ class StandardizationEstimator(Estimator):
             raise EstimationError(f"there are no events: '{options.event}' is never 1 in the rows used.")
         self._person, time = periods.person[rows], periods.intervals[0][rows]
         with located("model"):
-            x = design.matrix(periods, rows)
+            x = design.by_person(periods, rows)
         self._regression = Regression("logistic", x, self._outcome, self._person, intercept=design.intercept)
 
         entry_rows, entry = self._entries(cohort, sample, time)
@@ -157,7 +157,7 @@ class StandardizationEstimator(Estimator):
         for name, rules in method.strategies.items():
             with located(f"strategies.{name}" if rules else "model"):
                 under = future.under(rules)
-                self._futures[name] = by_person(design.matrix(under, future.rows), future.person)
+                self._futures[name] = design.by_person(under, future.rows)
             for variable in rules:
                 seen, wanted = cohort[variable][sample.rows], under[variable][future.rows]
                 if wanted.min() < seen.min() or wanted.max() > seen.max():

@@ -1,6 +1,7 @@
 """A formula with its levels and knots fixed, which makes design matrices from any cohort of the same columns."""
 
 from collections import Counter
+from collections.abc import Iterator
 from functools import reduce
 from itertools import product
 
@@ -9,6 +10,7 @@ import numpy as np
 from cohortq.arrays import Floats, Ints
 from cohortq.data.cohort import Cohort
 from cohortq.errors import InputError
+from cohortq.kernels.matrix import Matrix, by_person
 from cohortq.language.factors import Factor, fix_basis, total
 from cohortq.language.formula import Formula
 from cohortq.language.tree import Call, Expression, Number
@@ -46,17 +48,24 @@ class Design:
                 raise InputError(f"this formula makes more than {_MAX_COLUMNS} columns. Use fewer levels.")
             self.terms += [":".join(names) for names in product(*parts)]
 
-    def matrix(self, cohort: Cohort, rows: Ints) -> Floats:
-        """(terms, rows), newly made."""
-        out = np.empty((len(self.terms), len(rows)))
-        out[: self.intercept] = 1.0
-        j = int(self.intercept)
+    def _columns(self, cohort: Cohort, rows: Ints) -> Iterator[Floats]:
+        if self.intercept:
+            yield np.ones(len(rows))
         for coding in self._codings:
             parts = [self._bases[f].columns(_values(f, cohort, rows), every) for f, every in coding]
             for columns in product(*parts):
-                out[j] = reduce(np.multiply, columns)
-                j += 1
+                yield np.asarray(reduce(np.multiply, columns), dtype=float)
+
+    def matrix(self, cohort: Cohort, rows: Ints) -> Floats:
+        """(terms, rows), newly made."""
+        out = np.empty((len(self.terms), len(rows)))
+        for j, column in enumerate(self._columns(cohort, rows)):
+            out[j] = column
         return out
+
+    def by_person(self, cohort: Cohort, rows: Ints) -> Matrix:
+        """The same, without ever holding a person's fixed columns on all their rows."""
+        return by_person(self._columns(cohort, rows), len(self.terms), cohort.person[rows])
 
     def trees(self) -> list[Expression]:
         """The columns of `matrix`, as expressions."""

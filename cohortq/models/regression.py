@@ -1,6 +1,7 @@
 """Generalised linear models: laid out once, then fitted with any frequency weights."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
 
@@ -10,9 +11,11 @@ from cohortq.arrays import Floats, Ints
 from cohortq.errors import EstimationError
 from cohortq.kernels import glm
 from cohortq.kernels.matrix import (
+    Matrix,
     by_person,
     by_row,
     centre,
+    dense,
     distinct_rows,
     group_starts,
     predictor,
@@ -40,28 +43,55 @@ class Fit:
 
 
 class Regression:
+    needs_rows = False  # whether its likelihood cannot read columns that are held once a person
+
     def __init__(
-        self, family: Family, x: Floats, y: Floats, person: Ints, *, intercept: bool, levels: int = 0
+        self, family: Family, x: Floats | Matrix, y: Floats, person: Ints, *, intercept: bool, levels: int = 0
     ) -> None:
-        """x is (columns, rows) and is overwritten. A multinomial y is 0, 1, ..., of at least `levels` levels."""
+        """x is (columns, rows) or laid out by person, and is overwritten. A multinomial y is 0, 1, ..., of at
+        least `levels` levels.
+        """
         self.family, self.intercept = family, intercept
-        # Equal rows are fitted as one, with the sum of their weights.
-        pattern, firsts = distinct_rows(x, y, len(y) // 4)
-        self._pattern = pattern if len(firsts) else None
-        if len(firsts):
-            x, y = x.take(firsts, axis=1), y[firsts]
+        starts, most = group_starts(person), len(y) // 4
+        self._people, self._rows = person[starts[:-1]], np.diff(starts)
+        repeated = family != "multinomial" and not self.needs_rows and len(y) > 3 * len(self._rows)
+        if isinstance(x, Matrix) and not (repeated and not len(distinct_rows(x.varying, y, most)[1])):
+            x = dense(x)
+        self._pattern = None
+        if not isinstance(x, Matrix):
+            pattern, firsts = distinct_rows(x, y, most)
+            if len(firsts):  # equal rows are fitted as one, with the sum of their weights
+                self._pattern, x, y, repeated = pattern, x.take(firsts, axis=1), y[firsts], False
+            x = by_person(x, len(x), person) if repeated else by_row(x)
+        self._matrix: Matrix | Callable[[], Matrix] = x
         self.y = y
         self.levels = max(levels, int(y.max()) + 1) if family == "multinomial" else 2
-        self.means, spread = centre(x, 1 if intercept else len(x))
+        self.means, spread = _centred(x, intercept)
         self.spread = np.tile(spread, self.levels - 1) if self.levels > 2 else spread
-        repeated = (
-            self._pattern is None and family != "multinomial" and len(y) > 3 * (len(group_starts(person)) - 1)
-        )
-        self.matrix = by_person(x, person) if repeated else by_row(x)
-        self._person, starts = person, self.matrix.starts
-        self._people, self._rows = person[starts[:-1]], np.diff(starts).astype(float)
-        self._by_sums = repeated and len(y) >= max(_ROWS_FOR_SUMS, len(self.matrix.varying)) * len(self._rows)
-        self._sums: tuple[Fit, Floats] | None = None
+        self._by_sums = repeated and len(y) >= max(_ROWS_FOR_SUMS, len(x.varying)) * len(self._rows)
+        self._sums: tuple[Fit, Matrix, Floats] | None = None
+
+    @property
+    def matrix(self) -> Matrix:
+        if isinstance(self._matrix, Matrix):
+            return self._matrix
+        _centred(matrix := self._matrix(), self.intercept)
+        return matrix
+
+    @property
+    def sums_suffice(self) -> bool:
+        """Whether an ordinary resample reads no rows."""
+        return self._by_sums and self.family == "normal"
+
+    def release_rows(self, full: Fit, again: Callable[[], Matrix]) -> None:
+        """Keep each person's sums alone. `again` makes the rows anew for whatever else needs them."""
+        self._sums_at(full)
+        self._matrix = again
+
+    @property
+    def size(self) -> int:
+        """The number of rows that it was given."""
+        return int(self._rows.sum())
 
     def merged(self, weights: Floats) -> Floats:
         """Weights for the rows of `matrix`."""
@@ -105,16 +135,23 @@ class Regression:
     def refit(self, counts: Floats, full: Fit) -> Fit:
         """With each person taken `counts[person]` times. `full` is the fit of everybody."""
         if self._by_sums and not full.separated:
-            family, aliased = _CODES[self.family], full.maximum.aliased
-            count, beta = counts[self._people], full.beta.copy()
-            if self._sums is None or self._sums[0] is not full:
-                self._sums = full, person_sums(self.matrix, self.y, family, beta, np.ones(len(count)))
-            squares = refit(self.matrix, self.y, family, self._sums[1], count, beta, aliased, self.spread)
+            matrix, sums = self._sums_at(full)
+            count, beta, aliased = counts[self._people], full.beta.copy(), full.maximum.aliased
+            squares = refit(matrix, self.y, _CODES[self.family], sums, count, beta, aliased, self.spread)
             freedom = float(count @ self._rows) - np.count_nonzero(~aliased)
             if squares >= 0 and freedom > 0:
                 sigma = math.sqrt(squares / freedom) if self.family == "normal" else math.nan
                 return Fit(beta, full.maximum, False, sigma)
-        return self.fit(counts[self._person], full)
+        return self.fit(counts[self._people].repeat(self._rows), full)
+
+    def _sums_at(self, full: Fit) -> tuple[Matrix, Floats]:
+        if self._sums is None or self._sums[0] is not full:
+            matrix = self.matrix
+            sums = person_sums(matrix, self.y, _CODES[self.family], full.beta, np.ones(len(self._rows)))
+            if self.sums_suffice:
+                matrix = matrix._replace(varying=np.empty((len(matrix.varying), 0)))
+            self._sums = full, matrix, sums
+        return self._sums[1:]
 
     def uncentred(self, beta: Floats) -> Floats:
         """Coefficients, or a dependency among columns, in terms of the formula's own columns."""
@@ -175,3 +212,11 @@ class Regression:
 
     def _by_row(self, values: Floats) -> Floats:
         return values if self._pattern is None else values[self._pattern]
+
+
+def _centred(matrix: Matrix, intercept: bool) -> tuple[Floats, Floats]:
+    """Centre in place, if there is an intercept. Gives each column's mean and its largest value."""
+    found, q = np.empty((2, len(matrix.order))), len(matrix.fixed)
+    found[:, matrix.order[:q]] = centre(matrix.fixed, 1 if intercept else q)
+    found[:, matrix.order[q:]] = centre(matrix.varying, int(not q) if intercept else len(matrix.varying))
+    return found[0], found[1]

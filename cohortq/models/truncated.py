@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
-from cohortq.arrays import Floats
+from cohortq.arrays import Floats, Ints
 from cohortq.errors import EstimationError
+from cohortq.kernels.matrix import Matrix
 from cohortq.kernels.newton import maximise
 from cohortq.kernels.truncated import Truncated, truncated_likelihood
 from cohortq.models.regression import Fit, Regression
@@ -14,8 +15,12 @@ from cohortq.models.regression import Fit, Regression
 class TruncatedRegression(Regression):
     """`Fit.beta` and `Fit.sigma` describe the normal distribution before it is truncated."""
 
-    def __init__(self, x: Floats, y: Floats, low: float, high: float, *, intercept: bool) -> None:
-        super().__init__("normal", x, y, np.arange(len(y)), intercept=intercept)
+    needs_rows = True
+
+    def __init__(
+        self, x: Floats | Matrix, y: Floats, person: Ints, low: float, high: float, *, intercept: bool
+    ) -> None:
+        super().__init__("normal", x, y, person, intercept=intercept)
         # The likelihood is climbed in standard units, where y and its square are far from collinear.
         self._origin, self._unit = float(y.mean()) * intercept, float(y.std()) or 1.0
         self._bounds = (low - self._origin) / self._unit, (high - self._origin) / self._unit

@@ -423,3 +423,26 @@ def test_part_periods_are_noted():
         "within a period"
         not in run(people().assign(time=lambda f: f.time - 0.5 * f.event), SPELLS, **options)[1]
     )
+
+
+@pytest.mark.parametrize("released", [False, True])
+@pytest.mark.parametrize(
+    "kind", ["binary", "categorical", "normal", "lognormal", "truncated_normal", "zero_inflated", "count"]
+)
+def test_each_type_is_refitted_as_on_the_copies(kind, released, monkeypatch):
+    monkeypatch.setattr("cohortq.methods.gformula.fitting._BYTES_TO_RELEASE", 0 if released else 10**9)
+    random, ids = np.random.default_rng(1), np.repeat(np.arange(60), 20)
+    frame = pd.DataFrame({"id": ids, "t": np.tile(np.arange(20), 60), "z": random.normal(size=60)[ids]})
+    amount, level = np.abs(2 + frame.z + random.normal(size=1200)), random.poisson(1, 1200)
+    values = {"binary": level > 0, "categorical": level % 3, "count": level, "zero_inflated": amount * level}
+    frame = frame.assign(x=values.get(kind, amount) * 1.0, event=(frame.t == 19) * (ids % 2))
+    x = {"name": "x", "type": kind, "model": "z + t + lag(x)"} | ({"lower": 0} if "trunc" in kind else {})
+    study = source(variables=[x], outcomes=[{"name": "event", "model": "x + z"}], strategies={})
+    counts = random.poisson(1, 60).astype(float)
+    whole, copied = (
+        prepare_study(study, data=own).plan.methods["it"].reference.fitted[0]
+        for own in (frame, copies(frame, counts))
+    )
+    for ours, theirs in zip(whole.parameters(counts), copied.parameters(None), strict=True):
+        assert_allclose(ours[2], theirs[2], atol=1e-6)
+    assert all(row.estimate is not None for row in whole.explain().coefficients)

@@ -16,7 +16,7 @@ from cohortq_db.database import Database
 from cohortq_db.ledger import Ledger
 from cohortq_db.schema import connect
 from cohortq_workers.broker import TASK, Broker, queue_name
-from cohortq_workers.settings import ONE_THREAD, Settings
+from cohortq_workers.settings import FRUGAL, Settings
 
 logger = logging.getLogger("cohortq")
 
@@ -47,7 +47,7 @@ def run_worker(settings: Settings, processes: int, log_level: str, starting: Cal
     database = connect(settings.database_url())
     database.close()
     broker.ping()
-    os.environ.update(ONE_THREAD)
+    os.environ.update(FRUGAL)
     from cohortq_workers.runner import ChunkFailed, Runner  # after that, which BLAS reads as it loads
 
     ledger = Ledger(database, settings.lease_seconds)

@@ -74,7 +74,7 @@ class Settings:
             "COHORTQ_DATABASE_URL": self.database or "",
             "COHORTQ_BROKER_URL": self.broker or "",
         }
-        return {**os.environ, **ours, **ONE_THREAD}
+        return {**os.environ, **ours, **FRUGAL}
 
 
 def _seconds(name: str, default: float) -> float:
@@ -87,6 +87,7 @@ def _seconds(name: str, default: float) -> float:
 STOPPED_ON_PURPOSE = 75  # the exit status of a process whose chunk was no longer wanted
 CANNOT_STORE = 74  # and of one that could not use the database, with the reason on its standard output
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+FRUGAL = {**ONE_THREAD, "ARROW_DEFAULT_MEMORY_POOL": "system"}  # Arrow's own pool keeps what a worker frees
 
 
 def usable_cores() -> int:

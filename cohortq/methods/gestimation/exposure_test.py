@@ -64,7 +64,9 @@ class ExposureTest:
 
     @cached_property
     def _matrix(self) -> tuple[Matrix, Ints]:
-        return by_person(self._centred, self._owner), self._owner[group_starts(self._owner)[:-1]]
+        return by_person(self._centred, len(self._centred), self._owner), self._owner[
+            group_starts(self._owner)[:-1]
+        ]
 
     def wald_statistic(self, number: Floats, clustered: bool) -> float:
         (matrix, people), p = self._matrix, len(self._x)

@@ -94,7 +94,7 @@ class Equation:
                 rows = self._complete(cohort, rows, [self.where], notes)
             drawn = cohort.holds(self.where, rows, "where") & (self.kind is not None)
             self._compare(cohort, rows[~drawn], notes)
-            rows = rows[drawn]
+            rows = rows if drawn.all() else rows[drawn]
             if complete_cases:
                 needs = [
                     factor.tree for own in self.formulas for formula in own for factor in formula.factors

@@ -11,6 +11,7 @@ from cohortq.arrays import Floats, Ints
 from cohortq.data.cohort import Cohort
 from cohortq.data.strata import members, stratify, stratum_name
 from cohortq.errors import EstimationError, located
+from cohortq.kernels.matrix import Matrix
 from cohortq.methods.base import Explanation
 from cohortq.methods.gformula.equations import Equation, Part
 from cohortq.models.design import Design
@@ -19,12 +20,14 @@ from cohortq.models.tables import coefficient_table, fit_notes
 from cohortq.models.truncated import TruncatedRegression
 from cohortq.results import Coefficient, Key
 
+_BYTES_TO_RELEASE = 8 << 20
+
 
 class _Local:
     """One regression in one cohort. Analyses of a study that have it in common share it, and its fits."""
 
     def __init__(self, regression: Regression, person: Ints, values: Floats) -> None:
-        self.regression, self.person = regression, person
+        self.regression = regression
         # Each person's least and greatest value, in rising order: the range of a resample is found from these.
         starts = np.flatnonzero(np.diff(person, prepend=-1))
         ends = np.concatenate([np.minimum.reduceat(values, starts), np.maximum.reduceat(values, starts)])
@@ -33,11 +36,11 @@ class _Local:
 
     @cached_property
     def full(self) -> Fit:
-        return self.regression.fit(np.ones(len(self.person)))
+        return self.regression.fit(np.ones(self.regression.size))
 
     def aic(self) -> float:
         free = np.count_nonzero(~self.full.maximum.aliased) + (self.regression.family == "normal")
-        return 2 * (int(free) - self.regression.log_likelihood(self.full, np.ones(len(self.person))))
+        return 2 * (int(free) - self.regression.log_likelihood(self.full, np.ones(self.regression.size)))
 
     def parameters(self, counts: Floats | None) -> Floats | None:
         """What `drawing.Model` reads: coefficients, sigma, the range of the values, and a test for aliasing."""
@@ -118,20 +121,30 @@ class FittedEquation:
         return found
 
     def _locals(self, part: Part, design: Design, groups: list[Ints]) -> list[_Local]:
-        x, found = design.matrix(self._cohort, part.rows), []
+        x = (
+            design.by_person(self._cohort, part.rows)
+            if len(groups) == 1
+            else design.matrix(self._cohort, part.rows)
+        )
+        found = []
         for positions in groups:
-            rows, own = part.rows[positions], x if len(groups) == 1 else x.take(positions, axis=1)
+            own, y = (x, part.y) if isinstance(x, Matrix) else (x.take(positions, axis=1), part.y[positions])
+            rows = part.rows[positions]
             person = self._cohort.person[rows]
-            regression = self._regression(part, design, own, part.y[positions], person)
+            regression = self._regression(part, design, own, y, person)
             found.append(_Local(regression, person, self._cohort[self.equation.name][rows]))
+            if isinstance(x, Matrix) and regression.sums_suffice and x.varying.nbytes > _BYTES_TO_RELEASE:
+                regression.release_rows(found[0].full, partial(design.by_person, self._cohort, part.rows))
         return found
 
-    def _regression(self, part: Part, design: Design, x: Floats, y: Floats, person: Ints) -> Regression:
+    def _regression(
+        self, part: Part, design: Design, x: Floats | Matrix, y: Floats, person: Ints
+    ) -> Regression:
         options = self.equation.options
         if options.type == "truncated_normal":
             low = -math.inf if options.lower is None else options.lower
             high = math.inf if options.upper is None else options.upper
-            return TruncatedRegression(x, y, low, high, intercept=design.intercept)
+            return TruncatedRegression(x, y, person, low, high, intercept=design.intercept)
         return Regression(
             part.family, x, y, person, intercept=design.intercept, levels=len(self.equation.levels)
         )
@@ -190,7 +203,9 @@ class FittedEquation:
             terms = self.terms(part)
             notes += fit_notes(f"one fit or more of {name}" if label else name, terms, local.full)
             name += label
-            table += coefficient_table(name, terms, local.regression, local.full, np.ones(len(local.person)))
+            table += coefficient_table(
+                name, terms, local.regression, local.full, np.ones(local.regression.size)
+            )
             if local.regression.family == "normal":
                 table.append(Coefficient(name, "sigma", local.full.sigma, None))
         return Explanation(list(dict.fromkeys(notes)), table)
