@@ -98,7 +98,7 @@ def compare(name: str, work: Work, folder: Path) -> None:
     )
     print(f"| | {work.peer} | {cells} | {cost / our_cost:,.0f} |", flush=True)
     found = pd.read_csv(io.StringIO(results)).query(work.estimates)
-    labels = found.strategy.fillna(found.analysis)
+    labels = found.strategy.astype(object).fillna(found.analysis.astype(object))
     print("cohortq:", *(f"{a} {b:.4f}" for a, b in zip(labels, found.estimate, strict=True)), file=sys.stderr)
     print("peer:", printed.strip(), file=sys.stderr)
 

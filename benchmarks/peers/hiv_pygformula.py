@@ -42,4 +42,5 @@ with contextlib.redirect_stdout(sys.stderr):
         nsamples=int(sys.argv[2]),
     )
     model.fit()
-print(*(f"{name} {risks[-1]:.4f}" for name, risks in model.summary_dict["gformula_risks"].items()))
+table = model.summary_dict["gformula_results"].groupby("Intervention").last()
+print(*(f"{name} {risk:.4f}" for name, risk in table.filter(like="g-form").iloc[:, 0].items()))
