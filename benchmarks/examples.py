@@ -13,7 +13,7 @@ from measure import measured
 RUNS = [
     ("nhefs", "first run, which compiles the kernels"),
     ("nhefs", "1,000 resamples"),
-    ("nhefs", "20 resamples", "--set=bootstrap.replicates=20"),
+    *[("nhefs", "20 resamples", "--set=bootstrap.replicates=20")] * 3,
     ("nonpositivity", "260,000 replicates and 13 truths"),
     ("left_filtering", "1,250 replicates of 100,000 people"),
 ]

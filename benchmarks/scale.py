@@ -7,6 +7,7 @@ import time
 from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
+from statistics import median
 
 from measure import measured
 from sqlalchemy import func, select
@@ -42,10 +43,11 @@ def fill(url, spec, study):
 def a_million(url, folder, spec):
     million = "--set=simulation.replicates=1000000"
     measured(["validate", spec, *FLAGS], folder)
-    print(
-        "| `submit` of 1,000,000 replicates | "
-        f"{measured(['submit', spec, *FLAGS, million], folder, COHORTQ_DATABASE_URL=url)[1]:.1f} s |"
-    )
+    runs = [
+        measured(["submit", spec, *FLAGS, million, f"--set=seed={k}"], folder, COHORTQ_DATABASE_URL=url)
+        for k in range(3)
+    ]
+    print(f"| `submit` of 1,000,000 replicates | {median(run[1] for run in runs):.1f} s |")
     fill(url, spec, 1)
     _, seconds, megabytes = measured(
         ["resume", "1", "--here", "--workers=1"], folder, COHORTQ_DATABASE_URL=url
@@ -91,21 +93,36 @@ def workers(url, folder, spec):
     ):
         shell.environment |= {"COHORTQ_DATABASE_URL": url, "COHORTQ_BROKER_URL": valkey.url}
         shell.start("reconciler")
-        took = {}
-        for count in (1, 2):
-            shell.start("worker", "--workers=1")
-            for name, replicates in (("warm", 3200 * count), ("timed", 48_000)):
-                overrides = {**BASE, "name": f"{name}{count}", "simulation.replicates": replicates}
-                client.wait(study := client.submit(spec, overrides=overrides, chunk_size=800))
+        shell.start("worker", "--workers=1")
+
+        def timed(name, chunks, count):
+            """The study's seconds, those of its chunks, and the share of the workers' time outside them."""
+            overrides = {**BASE, "name": name, "simulation.replicates": 3000 * chunks}
+            client.wait(study := client.submit(spec, overrides=overrides, chunk_size=3000))
             row = client.status(study).iloc[0]
-            took[count] = (row.finished_at - row.submitted_at).total_seconds()
+            took = (row.finished_at - row.submitted_at).total_seconds()
             with database.read() as connection:
                 busy = connection.scalar(select(func.sum(Chunk.seconds)).where(Chunk.study_id == study))
+            return took, busy / chunks, 1 - busy / count / took
+
+        timed("warm", 2, 1)
+        rounds = []  # in turns, since a shared machine's speed drifts
+        for k in range(3):
+            one, second = timed(f"one{k}", 50, 1), shell.start("worker", "--workers=1")
+            timed(f"warm{k}", 10, 2)
+            rounds.append((one, timed(f"two{k}", 50, 2)))
+            second.terminate()
+            second.wait()
+        for count, own in enumerate(zip(*rounds, strict=True), 1):
+            _, chunk, lost = map(median, zip(*own, strict=True))
             print(
-                f"| Time not spent computing, {count} Celery worker(s), chunks of "
-                f"{busy / 60:.1f} s | {1 - busy / count / took[count]:.1%} |"
+                f"| Time not spent computing, {count} Celery worker(s), chunks of {chunk:.2f} s | {lost:.1%} |"
             )
-        print(f"| Two workers against one | {took[1] / took[2]:.2f} times |", flush=True)
+        ratios = sorted(one[0] / two[0] for one, two in rounds)
+        print(
+            f"| Two workers against one | {ratios[1]:.2f} times ({ratios[0]:.2f} to {ratios[2]:.2f}) |",
+            flush=True,
+        )
 
 
 def main():

@@ -5,8 +5,11 @@ prediction with an error. From there statsmodels' own score and information give
 errors. They are summed over blocks of rows, so memory does not grow with the data.
 """
 
+import math
 import warnings
 from collections.abc import Iterator, Sequence
+from functools import cache
+from typing import Any
 
 import numpy as np
 
@@ -58,9 +61,20 @@ def _blocks(regression: Regression, weights: Floats) -> Iterator[tuple[Floats, F
         yield x.T, regression.y[rows], weights[rows]
 
 
+@cache
+def _glm() -> Any:
+    from statsmodels.genmod.generalized_linear_model import GLM
+
+    class Derivatives(GLM):  # type: ignore[misc]
+        def initialize(self) -> None:
+            """Would decompose each block for its rank, which the score and the Hessian do not need."""
+            self.df_model = self.df_resid = self.wnobs = math.nan
+
+    return Derivatives
+
+
 def _derivatives(regression: Regression, fit: Fit, x: Floats, y: Floats, w: Floats) -> tuple[Floats, Floats]:
     from statsmodels.genmod import families
-    from statsmodels.genmod.generalized_linear_model import GLM
 
     if regression.family == "multinomial":
         from statsmodels.discrete.discrete_model import MNLogit
@@ -70,7 +84,7 @@ def _derivatives(regression: Regression, fit: Fit, x: Floats, y: Floats, w: Floa
         model = MNLogit(np.eye(regression.levels)[y[rows].astype(np.int64)], x[rows], check_rank=False)
         return model.score(fit.beta), model.hessian(fit.beta)
     family = {"logistic": families.Binomial, "normal": families.Gaussian, "poisson": families.Poisson}
-    model = GLM(y, x, family=family[regression.family](), freq_weights=w, hasconst=regression.intercept)
+    model = _glm()(y, x, family=family[regression.family](), freq_weights=w, hasconst=regression.intercept)
     scale = fit.sigma**2 if regression.family == "normal" else 1.0
     return model.score(fit.beta, scale=scale), model.hessian(fit.beta, scale=scale, observed=False)
 

@@ -21,8 +21,8 @@ if TYPE_CHECKING:
     from cohortq_db.ledger import Ledger
     from cohortq_db.studies import Progress
 
-_POLL_SECONDS = 0.05
-_ALONE_SECONDS = 1.0  # a study that one worker ends in this time would only wait for the others to start
+_POLL_SECONDS = 0.1
+_ALONE_SECONDS = 1.5  # a study that one worker ends in this time would only wait for the others to start
 _GRACE_SECONDS = 10.0
 
 
@@ -56,7 +56,7 @@ class Pool:
                 1 if early else min(workers, max(1, progress.chunks - progress.chunks_done - 1))
             ):
                 _assign(self._start(), study)
-            time.sleep(_POLL_SECONDS if early else 2 * _POLL_SECONDS)
+            time.sleep(_POLL_SECONDS / 4 if early else _POLL_SECONDS)
         report(progress)
         return progress
 
