@@ -218,6 +218,9 @@ def upgrade() -> None:
         ),
         sa.PrimaryKeyConstraint("chunk_id", name=op.f("pk_chunk_outputs")),
     )
+    if op.get_bind().dialect.name == "postgresql":  # compressing these takes longer than writing them
+        op.execute("ALTER TABLE chunk_outputs ALTER COLUMN numbers SET STORAGE EXTERNAL")
+        op.execute("ALTER TABLE dataset_parts ALTER COLUMN content SET STORAGE EXTERNAL")
     for view, (table, *columns) in VIEWS.items():
         selected = ", ".join(f'r."{column}"' for column in ("position", *columns))
         op.execute(
