@@ -4,6 +4,8 @@ import re
 import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass
+from datetime import datetime
+from itertools import takewhile
 
 import numpy as np
 import pandas as pd
@@ -121,47 +123,66 @@ def in_years(moments: pd.Series) -> Floats:
     return (at.year + days / (365 + at.is_leap_year)).to_numpy(dtype=float, na_value=np.nan)
 
 
-def as_dates(words: Words, order: str | None) -> Floats | None:
-    """None unless every cell is a date, with a year of four digits, that can be read in one way only."""
-    matches = [match for label in words.labels[:1] if (match := _DATE.fullmatch(label))]
-    if not matches or len(matches := [m for label in words.labels if (m := _DATE.fullmatch(label))]) < len(
-        words.labels
-    ):
+def _moment(label: str, day_first: bool) -> datetime | None:
+    """None unless it is a real date whose year has four digits: '40' could be in any century."""
+    if not (match := _DATE.fullmatch(label)):
         return None
+    first, middle, last, hour, minute = match.groups("0")
+    named = middle.lower() in _MONTHS
+    month = _MONTHS.index(middle.lower()) + 1 if named else int(middle) if middle.isdigit() else 0
+    year, day = (int(first), int(last)) if len(first) == 4 else (int(last), int(first))
+    if not (day_first or named or len(first) == 4):
+        month, day = day, month
+    try:
+        return datetime(year, month, day, int(hour), int(minute)) if year >= 1000 else None
+    except ValueError:
+        return None
+
+
+def as_dates(words: Words, order: str | None) -> Floats | None:
+    """None unless every cell is a date that can be read in one way only."""
     readings = []
     for day_first in (True, False) if order is None else (order == "day_first",):
-        parts = []
-        for first, middle, last, hour, minute in (match.groups("0") for match in matches):
-            named = middle.lower() in _MONTHS
-            month = _MONTHS.index(middle.lower()) + 1 if named else int(middle) if middle.isdigit() else 0
-            year, day = (first, last) if len(first) == 4 else (last, first)
-            swap = not (day_first or named or len(first) == 4)
-            parts.append(
-                (
-                    int(year) if len(year) == 4 else 0,
-                    *((int(day), month) if swap else (month, int(day))),
-                    int(hour),
-                    int(minute),
-                )
-            )
-        moments = pd.to_datetime(
-            pd.DataFrame(parts, columns=["year", "month", "day", "hour", "minute"]), errors="coerce"
-        )
-        if moments.notna().all():
-            readings.append(in_years(moments))
-    if not readings or not np.array_equal(readings[0], readings[-1]):
+        moments = list(takewhile(bool, (_moment(label, day_first) for label in words.labels)))
+        if moments and len(moments) == len(words.labels):
+            readings.append(moments)
+    if not readings or readings[0] != readings[-1]:
         return None
-    return np.append(readings[0], np.nan)[words.codes]
+    return np.append(in_years(pd.Series(readings[0], dtype="datetime64[s]")), np.nan)[words.codes]
+
+
+def _why_not_dates(name: str, words: Words) -> str:
+    fits = np.array([[bool(_moment(label, order)) for label in words.labels] for order in (True, False)])
+
+    def first(bad: np.ndarray | np.bool_) -> tuple[int, str]:
+        rows = np.flatnonzero(np.append(bad, False)[words.codes])
+        return len(rows), f"data row {rows[0] + 1} has '{words.labels[words.codes[rows[0]]]}'"
+
+    if (bad := ~fits.any(axis=0)).any():
+        count, example = first(bad)
+        return (
+            f"column '{name}' holds dates, but {counted(count, 'row')} cannot be read: {example}. Write real dates "
+            "with years of four digits, and leave missing ones empty."
+        )
+    if not fits.all(axis=1).any():
+        return (
+            f"column '{name}' has the day first in some dates and the month first in others: {first(~fits[1])[1]}, "
+            f"and {first(~fits[0])[1]}. Write them all in one way."
+        )
+    if not fits.all():
+        order, example = "day_first" if fits[0].all() else "month_first", first(~fits.all(axis=0))[1]
+        return f"column '{name}' does not fit `dates`: {example}. Set `dates` to \"{order}\" for this file."
+    return (
+        f"column '{name}' holds dates, such as '{words.labels[0]}', that cannot be read in just one way. Set `dates` "
+        'to "day_first" or "month_first" in [data].'
+    )
 
 
 def why_unusable(name: str, words: Words) -> str | None:
     """Numbers or dates that could not be read must not pass for categories."""
     used, labels = np.bincount(words.codes + 1, minlength=len(words.labels) + 1)[1:], words.labels
     if used[[bool(_DATE.fullmatch(label)) for label in labels]].sum() > used.sum() / 2:
-        return (
-            f"column '{name}' holds dates, such as '{labels[0]}', that cannot be read in just one way. Set `dates` "
-            'to "day_first" or "month_first" in [data]; years need four digits, and every cell must be a date.'
-        )
+        return _why_not_dates(name, words)
     stray = np.array([not _NUMBER.fullmatch(label) for label in labels])
     if not stray.any():
         stray = np.array(["." in label for label in labels])  # what as_numbers doubted

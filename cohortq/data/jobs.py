@@ -33,13 +33,15 @@ class _File:
             )
         return self.table.columns[name]
 
-    def numbers(self, name: str) -> Floats:
+    def numbers(self, name: str, mend: str | None = "Fill it in.") -> Floats:
+        """Without a `mend`, values may be missing."""
         if isinstance(values := self.column(name), Words):
             raise InputError(
                 f"{self.place}: "
                 + (why_unusable(name, values) or f"column '{name}' must hold numbers or dates.")
             )
-        self.refuse(~np.isfinite(values), f"'{name}' is missing", "Fill it in.")
+        if mend is not None:
+            self.refuse(~np.isfinite(values), f"'{name}' is missing", mend)
         return values
 
     def keys(self, name: str) -> pd.Index:
@@ -89,11 +91,20 @@ def build_periods(
         .to_numpy(np.int64)
     )
     work.refuse(person < 0, "the id is not in the file of people", "Correct it, or remove those spells.")
-    start, end = work.numbers(jobs.start), work.numbers(jobs.end)
+    mend = None if jobs.ongoing else "Fill it in, or set `ongoing = true` if such a job lasts to the exit."
+    start, end = work.numbers(jobs.start), work.numbers(jobs.end, mend)
+    if ongoing := np.count_nonzero(np.isnan(end)):
+        notes.append(f"{counted(ongoing, 'job spell')} with no end: taken to last until the person's exit.")
+        end = np.where(np.isnan(end), np.fmax(start, exit[person]), end)
     work.refuse(end < start, "a spell ends before it starts", "Correct the times.")
     calendar = bool(np.nanmedian(entry) > 1000)  # as dates and years are, and no age is
     if calendar != (np.nanmedian(start) > 1000):
         problems.add("data.jobs: one file has ages and the other dates. Give both in the same way.")
+    if calendar and jobs.scale is None and data.time.casefold() == "age":
+        problems.add(
+            f"data.time: the files have dates, so '{data.time}' would count calendar years. For years of age, set "
+            '`scale = "age"` and `birth` in [data.jobs].'
+        )
     birth = None if jobs.birth is None else who.numbers(jobs.birth)
     own = _Spells(
         person, start, end, {name: work.numbers(name) for name in jobs.rates}, np.arange(len(start))
@@ -105,14 +116,24 @@ def build_periods(
         )
     problems.raise_any()
 
+    if (start >= exit[person]).all():
+        raise InputError(
+            f"data.jobs: every spell starts after its person's exit, such as {shown(start[0])} after "
+            f"{shown(exit[person[0]])}. Give both files' times alike, and format Excel's day numbers as dates."
+        )
     own = _within_follow_up(own, exit, notes)
+    if jobs.period != 1:
+        notes.append(
+            f"a period is {shown(jobs.period)} long. '{data.time}' and `times` count periods, and each rate is summed "
+            "over one, so a limit applies to that sum."
+        )
     with located("data.jobs"):
         if matrix is not None and jobs.matrix is not None:
             shift = _shift("calendar" if jobs.matrix.year else None, calendar, birth, entry)
             own = _looked_up(own, jobs, work, _File(matrix, "matrix", problems), shift[own.person])
         shift = _shift(jobs.scale, calendar, birth, entry)
     if idle := people.size - len(np.unique(own.person)):
-        notes.append(f"{counted(idle, 'person')} have no job spell, and are never at work.")
+        notes.append(f"{counted(idle, 'person')} with no job spell: never at work.")
 
     def scaled(times: Floats, person: Ints | slice) -> Floats:
         return (times + shift[person]) / jobs.period
@@ -155,12 +176,12 @@ def _within_follow_up(spells: _Spells, exit: Floats, notes: list[str]) -> _Spell
     reach = pd.Series(end[kept]).groupby(spells.person[kept]).cummax().to_numpy()
     overlaps = (np.diff(spells.person[kept]) == 0) & (spells.start[kept][1:] < reach[:-1] - 1e-9)
     for count, what in (
-        (len(end) - len(kept), "have no length or begin after the person's exit, and are left out"),
+        (len(end) - len(kept), "with no length, or after the person's exit: left out"),
         (
             np.count_nonzero(spells.end[kept] > end[kept] + 1e-9),
-            "run past the person's exit, and are cut there",
+            "running past the person's exit: cut there",
         ),
-        (np.count_nonzero(overlaps), "overlap an earlier one, and their exposures are added"),
+        (np.count_nonzero(overlaps), "overlapping an earlier one: the exposures are added"),
     ):
         notes += [f"{counted(count, 'job spell')} {what}."] * bool(count)
     return _Spells(

@@ -92,12 +92,13 @@ class Table:
 
     def near_duplicates(self, name: str) -> Iterator[str]:
         """Levels that differ only in case or punctuation are more often a slip than two levels."""
-        seen: dict[str, str] = {}
+        alike: dict[str, list[str]] = {}
         for label in getattr(self.columns.get(name), "labels", ()):
             plain = re.sub(r"[\s._]", "", unicodedata.normalize("NFKC", label).casefold())
-            if (other := seen.setdefault(plain, label)) != label:
-                yield f"column '{name}' has both '{other}' and '{label}', which count as different levels."
-                return
+            alike.setdefault(plain, []).append(f"'{label}'")
+        if sets := [" and ".join(labels) for labels in alike.values() if len(labels) > 1]:
+            more = f"; and {len(sets) - 10} more such" if len(sets) > 10 else ""
+            yield f"column '{name}' has both {'; '.join(sets[:10])}{more}, which count as different levels."
 
     def to_parquet(self) -> bytes:
         arrays = {

@@ -28,6 +28,7 @@ _TOKEN = re.compile(
       | (?P<other>\S)""",
     re.VERBOSE,
 )
+_DATE = re.compile(r"(19|20)\d\d([-/])\d\d?\2\d\d?\b|\d\d?([-/])\d\d?\3(19|20)\d\d\b")
 _HINTS = {
     "^": "Write a power as x**2, and in a formula as I(x**2).",
     "~": "Give only the right-hand side of a formula.",
@@ -57,6 +58,11 @@ class Parser:
             for match in _TOKEN.finditer(self.source)
         ] + [Token("end", "", len(self.source))]
         self._next = self._depth = 0
+        for token in self._tokens:
+            if token.kind == "number" and (date := _DATE.match(self.source, token.position)):
+                raise InputError(
+                    f"{date[0]} would be read as arithmetic. Write a date in years: 1 July 2015 is 2015.5."
+                )
 
     def peek(self, ahead: int = 0) -> Token:
         return self._tokens[min(self._next + ahead, len(self._tokens) - 1)]

@@ -55,4 +55,7 @@ class Scope:
 
     def require_number(self, name: str) -> None:
         if labels := self.labels(name):
-            raise InputError(f"column '{name}' must hold numbers, but has text such as '{min(labels)}'.")
+            raise InputError(
+                f"column '{name}' must hold numbers, but has text such as '{min(labels)}'. "
+                f"Make a column of 0 and 1 in [data.derive], from a condition such as `{name}` == '{max(labels)}'."
+            )

@@ -126,7 +126,8 @@ class Sampler:
                 cohort.holds(self.entries[k].where, sample.followed[sample.uncensored(k)], "where")
         if not len(sample.rows):
             raise EstimationError("no rows are left once the censored and incomplete ones are out.")
-        if lost := np.count_nonzero(self._ending(cohort, sample.followed[~sample.staying]) == 1):
+        censored = sample.followed[~sample.staying]
+        if lost := cohort.count(censored) @ (self._ending(cohort, censored) == 1):
             notes.append(
                 f"{counted(lost, 'event')} came once `weights` had censored the person: not counted."
             )
@@ -162,13 +163,16 @@ class Sampler:
         if unknown.any():
             name = self._measured or "' or '".join(self._events)
             later = after_first(unknown, person)
-            left = f", and {counted(later.sum(), 'later row')} of theirs not used" if later.any() else ""
+            left = (
+                f", and {counted(cohort.count(rows) @ later, 'later row')} of theirs not used"
+                if later.any()
+                else ""
+            )
             for column in (e.column for e in self.entries if e.censoring):  # those are accounted for
                 unknown &= cohort[column][rows] != 1
             if left or unknown.any():
-                notes.append(
-                    f"'{name}' is missing for {counted((unknown & ~later).sum(), 'person')}: censored there{left}."
-                )
+                people = counted(cohort.count(rows) @ (unknown & ~later), "person")
+                notes.append(f"'{name}' is missing for {people}: censored there{left}.")
             return rows[~later]
         return rows
 
@@ -203,8 +207,9 @@ class Sampler:
         if self.entries:  # a running product cannot skip a row
             missing = missing | after_first(missing, cohort.person[rows])
         if missing.any():
-            people = counted(len(np.unique(cohort.person[rows[missing]])), "person")
+            count, firsts = cohort.count(rows), np.unique(cohort.person[rows[missing]], return_index=True)[1]
+            people = counted(count[missing][firsts].sum(), "person")
             notes.append(
-                f"complete cases: {counted(missing.sum(), 'row')} of {people} left out, of {len(rows):,}."
+                f"complete cases: {counted(count @ missing, 'row')} of {people} left out, of {count.sum():,.0f}."
             )
         return rows[~missing]

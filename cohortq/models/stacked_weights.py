@@ -55,7 +55,8 @@ class StackedWeights(WeightProduct):
             self._densities[entry, key] = np.ones(len(self._rows))
             self._densities[entry, key][positions] = found
             if key == "model" and entry.family == "multinomial":
-                lacking = np.minimum(found, 1 - found) < NO_CHANCE
+                one_sided = np.add.reduceat(y, bounds[:-1]) % np.diff(bounds) == 0
+                lacking = (np.minimum(found, 1 - found) < NO_CHANCE) | one_sided.repeat(np.diff(bounds))
                 tally = self._nonpositive.setdefault(entry.column, np.zeros((2, stack.sets)))
                 tally += np.bincount(data_set, count * lacking), np.bincount(data_set, count)
 

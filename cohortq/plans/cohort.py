@@ -53,6 +53,7 @@ class CohortPlan(Plan):
             *_describe_cohort(self.cohort, list(dict.fromkeys(endings(self.spec.analyses)))),
             self._describe_analyses(),
             f"Bootstrap: {bootstrap}",
+            *(f"Note: {note}" for note in self._doubts),
         ]
 
     def _parts(self) -> list[tuple[str, int]]:
@@ -107,7 +108,10 @@ def _describe_cohort(cohort: Cohort, events: list[str]) -> list[str]:
     rows, lines = cohort.at_risk, []
     if cohort.layout.time or cohort.layout.exit:
         entry, exit = (times[rows] for times in cohort.intervals)
-        lines.append(f"Person-time: {(exit - entry).sum():,.10g}, from {entry.min():.6g} to {exit.max():.6g}")
+        unit = " whole periods" if cohort.layout.time else ""
+        lines.append(
+            f"Person-time: {(exit - entry).sum():,.10g}{unit}, from {entry.min():.6g} to {exit.max():.6g}"
+        )
     counts = [
         f"{name} {np.count_nonzero(cohort[name][rows] == 1):,}"
         for name in events
@@ -117,9 +121,15 @@ def _describe_cohort(cohort: Cohort, events: list[str]) -> list[str]:
         name: np.count_nonzero(np.isnan(cohort[name][rows]))
         for name in sorted(cohort.scope.used & cohort.scope.columns.keys())
     }
+    ranges = [
+        f"{name} {np.nanmin(values):.6g} to {np.nanmax(values):.6g}"
+        for name in missing
+        if cohort.scope.columns[name] is None and missing[name] < len(values := cohort[name][rows])
+    ]
     gaps = [f"{name} on {counted(count, 'row')}" for name, count in missing.items() if count]
     return [
         *lines,
         *([f"Events: {', '.join(counts)}"] if counts else []),
+        *([f"Ranges: {'; '.join(ranges)}"] if ranges else []),
         f"Missing, in the columns used: {', '.join(gaps) or 'none'}",
     ]

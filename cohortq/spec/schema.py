@@ -73,6 +73,7 @@ class Jobs(Source):
     id: str | None = None
     start: str
     end: str
+    ongoing: bool = False
     rates: Columns = []
     events: Columns = []
     scale: Literal["age", "entry", "calendar"] | None = None

@@ -14,6 +14,8 @@ from cohortq_db import results
 from cohortq_db.database import Database
 from cohortq_db.studies import Progress, definition
 
+_TIMES_LISTED = 10
+
 
 class Findings:
     def __init__(self, database: Database, study: Progress) -> None:
@@ -88,8 +90,10 @@ class Findings:
             found = sorted(set(table[key].dropna()))
             for value in (value for value in values if value not in found):
                 hint = suggest(str(value), (str(choice) for choice in found if choice != ""))
-                if key == "time" and found:
+                if key == "time" and len(found) > _TIMES_LISTED:
                     hint = f"Its times are numbers from {shown(found[0])} to {shown(found[-1])}."
+                elif key == "time" and found:
+                    hint = f"Its times are {', '.join(map(shown, found))}."
                 raise InputError(f"study {self.study.id} has no {key} {value!r}. {hint}")
         return wanted
 

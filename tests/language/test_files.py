@@ -164,3 +164,27 @@ def test_a_date_that_reads_one_way(saved, date):
 def test_what_would_be_misread_is_refused(saved, content, message):
     with pytest.raises(InputError, match=message):
         read(saved(content), derive={"twice": "2 * dose"})
+
+
+@pytest.mark.parametrize(
+    ("dates", "order", "message"),
+    [
+        (("22/06/40", "23/06/41"), None, "2 rows cannot be read: data row 1 has '22/06/40'"),
+        (("22-Jun-40", "23-Jun-41"), "day_first", "years of four digits"),
+        (("22/06/1940", "22/06/1941", "22/06/0040"), None, "data row 3 has '22/06/0040'"),
+        (("22/06/1940", "31/02/1980"), "day_first", "data row 2 has '31/02/1980'"),
+        (("22/06/1940", "22/06/1941", "present"), None, "data row 3 has 'present'"),
+        (("22/06/1940", "06/22/1941"), None, "day first in some dates and the month first in others"),
+        (("01/06/1940", "22/06/1941"), "month_first", "row 2 has '22/06/1941'. Set `dates` to .day_first"),
+    ],
+)
+def test_a_date_that_cannot_be_read_is_named(saved, dates, order, message):
+    path = saved("id,years,died,hired\n" + "".join(f"{k},2,1,{date}\n" for k, date in enumerate(dates)))
+    with pytest.raises(InputError, match=message):
+        read(path, derive={"since": "hired - 1990"}, dates=order)
+
+
+@pytest.mark.parametrize("date", ["2015-12-31", "31/12/2015"])
+def test_a_date_in_an_expression_is_not_arithmetic(saved, date):
+    with pytest.raises(InputError, match="Write a date in years"):
+        read(saved(CLEAN), derive={"early": f"years < {date}"})

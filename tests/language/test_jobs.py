@@ -125,3 +125,31 @@ def test_no_exposure_is_made_or_lost(tmp_path_factory, spells, period):
     frame, _ = built(tmp_path_factory.mktemp("jobs"), PEOPLE, jobs.to_csv(index=False), period=period)
     expected = (np.maximum(np.minimum(jobs.end, 32) - jobs.start, 0) * jobs.dust).sum()
     assert frame.dust.sum() == pytest.approx(expected)
+
+
+def test_a_job_with_no_end_lasts_to_the_exit_if_that_is_asked(tmp_path):
+    unfinished = JOBS.replace("22,22.5", "22,")
+    with pytest.raises(InputError, match="`ongoing = true`"):
+        built(tmp_path, PEOPLE, unfinished)
+    frame, notes = built(tmp_path, PEOPLE, unfinished, ongoing=True)
+    assert list(frame.dust) == [1, 1, 4, 1, 1, 0] and "1 job spell with no end" in notes[0]
+
+
+@pytest.mark.parametrize(
+    ("spell", "options", "message"),
+    [
+        ("1970-01-13,1971-01-13", {}, "would count calendar years"),
+        ("25581,25946", {"scale": "age", "birth": "born"}, "Excel's day numbers"),
+    ],
+)
+def test_dates_that_would_be_misunderstood(tmp_path, spell, options, message):
+    people = "id,born,enter,leave,died\n1,1950-01-13,1970-01-13,1980-01-13,1\n"
+    with pytest.raises(InputError, match=message):
+        built(tmp_path, people, f"id,start,end,dust\n1,{spell},2\n", **options)
+
+
+def test_validate_shows_ranges_and_every_level_that_looks_like_a_slip(tmp_path):
+    people = "id,enter,leave,status\n1,21,24,Dead\n2,30,32,dead\n3,30,32,Alive\n4,30,32,alive\n"
+    study = spec(tmp_path, people, JOBS.replace("31,1", "31,999"), {"dead": "status == 'Dead'"})
+    described = validate(study, None, None).describe()
+    assert "dust 0 to 999" in described and "'Alive' and 'alive'; 'Dead' and 'dead'" in described

@@ -136,7 +136,8 @@ def test_with_no_variables_it_is_standardization(shape):
 def test_adding_a_strategy_changes_no_other():
     alone, more = run()[0], run(strategies={"half": {"a": "random() < 0.5"}, **BOTH})[0]
     assert np.array_equal(pick(alone, "risk", strategy="never"), pick(more, "risk", strategy="never"))
-    same = run(strategies={"same": {"a": "a"}})[0]
+    same, notes = run(strategies={"same": {"a": "a"}})
+    assert "'same' changes nobody" in notes
     assert not pick(same, "risk_difference").any() and pick(same, "intervened") == 0
 
 

@@ -38,6 +38,10 @@ CASES = {
     "censoring": (PERIODS, {"model": "a", "weights": [A, {"censoring": "lost", "model": "sick"}]}),
     "truncated": (PERIODS, {"model": "a", "weights": [{**A, "truncate": [0.1, 0.9]}], "truncate": [0, 0.8]}),
     "by and where": (PERIODS, {"model": "a", "weights": [{**A, "by": ["t"], "where": "site != 1"}]}),
+    "one-sided": (
+        SPELLS,
+        {"model": "exposure", "weights": [{"exposure": "x1", "model": "0 + x0", "by": ["at_work"]}]},
+    ),
     "a density": (
         DOSES,
         {"model": "dose", "weights": [{"exposure": "dose", "model": "sick", "numerator": "1"}]},

@@ -180,3 +180,19 @@ def test_under_natural_assignment_almost_nobody_stays_unexposed():
 def test_mistakes(options, message):
     with pytest.raises(InputError, match=message):
         curves(workers(), **options)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"event": "seen"},
+        {"event": "cancer", "where": "seen >= 0", "complete_cases": True},
+        {"event": "cancer", "weights": [{"censoring": "off", "model": "w"}]},
+    ],
+)
+def test_notes_count_people_and_not_kinds_of_them(options):
+    derive = {"seen": "where(t == 3 and w, log(-1), cancer)", "off": "t == 3 and w"}
+    analyses = {"it": {"method": "weighted_km", **options}}
+    study = left_filtering(1, n=30_000) | {"data": {"derive": derive}, "analyses": analyses}
+    collapsed, whole = (prepare_study(study | more).plan for more in ({}, {"bootstrap": {"replicates": 2}}))
+    assert collapsed.run("base", 0, 1).notes == whole.run("base", 0, 1).notes != []

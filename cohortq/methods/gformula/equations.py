@@ -122,7 +122,8 @@ class Equation:
                 key = "0" if self.outcome else "its `value`" if self.kind is None else "its `otherwise`"
                 notes.append(
                     f"'{self.name}' differs from {key} on {wrong:,} of the {counted(len(rows), 'row')} where it is "
-                    "not modelled. That never happens in the simulation."
+                    "not modelled, as when people return to work. That never happens in the simulation: to allow it, "
+                    "widen `where`."
                 )
 
     def _values(self, cohort: Cohort, rows: Ints) -> Floats:

@@ -190,6 +190,11 @@ class GFormulaEstimator(Estimator):
             for name, share in self._undetermined(simulated).items()
             if share > 1e-6
         ]
+        findings += [
+            f"strategy '{key.strategy}' changes nobody. Check its rule, and its units."
+            for key, share in course.items()
+            if key.quantity == "intervened" and not key.term and share == 0
+        ]
         criteria = {key: value for fitted in self.fitted for key, value in fitted.labelled_criteria().items()}
         errors = report.monte_carlo_errors(repeats)
         return self._weighting.with_diagnostics(
