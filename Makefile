@@ -11,7 +11,7 @@ demo: install demo/nhefs.toml
 demo/nhefs.toml: | install
 	$(BIN)/cohortq example nhefs demo
 
-test: .venv/dev
+test: .venv/dev install
 	$(BIN)/python -m pytest --numprocesses=2 --dist=loadfile
 
 lint: .venv/dev
@@ -29,7 +29,9 @@ bench: install .peers/installed
 	.peers/bin/python -m pip install --quiet --requirement $<
 	@touch $@
 
+# pip compiles what it installs, but not an editable install, and Python may be set not to keep what it compiles.
 install: .venv/installed
+	@$(BIN)/python -m compileall -q cohortq db workers service
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("cohortq needs Python 3.11 or later. Try: make PYTHON=python3.12")'

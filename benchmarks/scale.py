@@ -17,13 +17,16 @@ from cohortq.study import prepare_study
 from cohortq_db.ledger import Ledger
 from cohortq_db.models import Chunk
 from cohortq_db.schema import connect
+from cohortq_db.studies import find
 from cohortq_db.submission import store_study
-from cohortq_service import Client
+from support import trouble
 from support.servers import Postgres, Valkey
 from support.shell import Shell
+from support.studies import people
 
 BASE = {"simulation.scenarios": {"base": {}}, "simulation.truth_n": 1000}
 FLAGS = ["--set=simulation.scenarios={base={}}", "--set=simulation.truth_n=1000"]
+ASLEEP = 'data.path = "people.csv"\nanalyses.slow = { method = "trouble", sleep = 0.1 }'
 
 
 def fill(url, spec, study):
@@ -84,50 +87,56 @@ def crowded(url, folder, spec):
         )
 
 
-def workers(url, folder, spec):
+def workers(url, folder, spec, *, asleep):
+    """Chunks that sleep show the service's own limit. Those that compute also share the machine with it."""
     with (
         closing(Valkey()) as valkey,
         closing(Shell(folder)) as shell,
-        Client(url, valkey.url) as client,
         closing(connect(url)) as database,
     ):
         shell.environment |= {"COHORTQ_DATABASE_URL": url, "COHORTQ_BROKER_URL": valkey.url}
+        size, flags, what = 3000, FLAGS, "compute"
+        if asleep:
+            shell.environment["PYTHONPATH"] = trouble.install(folder)
+            people().to_csv(folder / "people.csv", index=False)
+            (spec := folder / "asleep.toml").write_text(ASLEEP)
+            size, flags, what = 10, [], "sleep"
         shell.start("reconciler")
         shell.start("worker", "--workers=1")
 
         def timed(name, chunks, count):
-            """The study's seconds, those of its chunks, and the share of the workers' time outside them."""
-            overrides = {**BASE, "name": name, "simulation.replicates": 3000 * chunks}
-            client.wait(study := client.submit(spec, overrides=overrides, chunk_size=3000))
-            row = client.status(study).iloc[0]
-            took = (row.finished_at - row.submitted_at).total_seconds()
+            """The study's seconds, those of a chunk, and the share of the workers' time outside chunks."""
+            replicates = f"--set={'bootstrap' if asleep else 'simulation'}.replicates={size * chunks}"
+            study = int(
+                shell("submit", spec, *flags, replicates, f"--set=name={name}", f"--chunk-size={size}").stdout
+            )
+            while (row := find(database, study)).active:
+                time.sleep(1)
             with database.read() as connection:
                 busy = connection.scalar(select(func.sum(Chunk.seconds)).where(Chunk.study_id == study))
+            took = row.finished_at - row.submitted_at
             return took, busy / chunks, 1 - busy / count / took
 
         timed("warm", 2, 1)
         rounds = []  # in turns, since a shared machine's speed drifts
-        for k in range(3):
-            one, second = timed(f"one{k}", 50, 1), shell.start("worker", "--workers=1")
+        for k in range(1 if asleep else 3):
+            one, second = timed(f"one{k}", 60, 1), shell.start("worker", "--workers=1")
             timed(f"warm{k}", 10, 2)
-            rounds.append((one, timed(f"two{k}", 50, 2)))
+            rounds.append((one, timed(f"two{k}", 60, 2)))
             second.terminate()
             second.wait()
         for count, own in enumerate(zip(*rounds, strict=True), 1):
             _, chunk, lost = map(median, zip(*own, strict=True))
             print(
-                f"| Time not spent computing, {count} Celery worker(s), chunks of {chunk:.2f} s | {lost:.1%} |"
+                f"| Time outside chunks that {what} for {chunk:.2f} s, {count} Celery worker(s) | {lost:.1%} |"
             )
-        ratios = sorted(one[0] / two[0] for one, two in rounds)
-        print(
-            f"| Two workers against one | {ratios[1]:.2f} times ({ratios[0]:.2f} to {ratios[2]:.2f}) |",
-            flush=True,
-        )
+        ratios = ", ".join(f"{one[0] / two[0]:.2f}" for one, two in rounds)
+        print(f"| Two workers against one, chunks that {what} | {ratios} times |", flush=True)
 
 
 def main():
     with tempfile.TemporaryDirectory() as scratch, closing(Postgres(durable=True)) as postgres:
-        folder, urls = Path(scratch), [postgres.new_database() for _ in range(3)]
+        folder, urls = Path(scratch), [postgres.new_database() for _ in range(4)]
         spec = measured(["example", "nonpositivity", scratch], folder)[0].strip()
         for url in urls:
             measured(["db", "upgrade"], folder, COHORTQ_DATABASE_URL=url)
@@ -135,7 +144,8 @@ def main():
             "million": lambda: a_million(urls[0], folder, spec),
             "ledger": lambda: ledger_rate(urls[0], spec),
             "crowded": lambda: crowded(urls[1], folder, spec),
-            "workers": lambda: workers(urls[2], folder, spec),
+            "workers": lambda: workers(urls[2], folder, spec, asleep=False),
+            "asleep": lambda: workers(urls[3], folder, spec, asleep=True),
         }
         for name in sys.argv[1:] or parts:
             parts[name]()
