@@ -79,7 +79,7 @@ def _first_column(path: Path) -> str | None:
     """A slip must not overwrite the study's data."""
     with suppress(Exception):  # whatever cannot be read is not ours
         if path.suffix.lower() == ".xlsx":
-            return str(pd.read_excel(path, nrows=0).columns[0])
+            return str(pd.read_excel(path, nrows=0, engine="calamine").columns[0])
         if path.suffix.lower() == ".parquet":
             return str(pyarrow.parquet.read_schema(path).names[0])
         with path.open(encoding="utf-8") as file:
