@@ -30,9 +30,16 @@ class Pool:
     """For one study. The first worker starts at once, and loads its libraries while the study is prepared."""
 
     def __init__(self, settings: Settings) -> None:
-        self._settings = settings
+        self._settings, self._begun = settings, False
         self._processes: dict[str, subprocess.Popen[bytes]] = {}
         self._start()
+
+    def begin(self, study: int) -> None:
+        """Set the first worker going. `run` does so too, if this has not."""
+        if not self._begun:
+            self._begun = True
+            for process in self._processes.values():
+                _assign(process, study)
 
     def run(self, ledger: Ledger, study: int, workers: int, report: Callable[[Progress], None]) -> Progress:
         """Work on the study until it ends."""
@@ -41,8 +48,7 @@ class Pool:
         from cohortq_db.studies import find
 
         idle_deaths, patiently, began = 0, ledger.database.patiently, time.monotonic()
-        for process in self._processes.values():
-            _assign(process, study)
+        self.begin(study)
         while (progress := patiently(lambda: find(ledger.database, study))).active:
             patiently(partial(report, progress))
             patiently(ledger.expire_leases)

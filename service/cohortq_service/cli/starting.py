@@ -98,6 +98,7 @@ def run(
     """Run a study on this machine and print its results. Running it again resumes it."""
     with closing(Pool(Settings.load())) as pool, opened() as service:
         study = service.store(_prepare(spec, overrides), chunk_size=chunk_size)
+        pool.begin(study)
         gc.collect()  # the workers prepare the study for themselves, and may need this memory
         run_here(service, study, workers, style, pool)
 
