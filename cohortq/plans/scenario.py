@@ -1,6 +1,6 @@
 """One scenario of a simulation: a generator, and the data sets that it makes as analyses see them."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cache
 
 import numpy as np
@@ -33,15 +33,18 @@ class Scenario:
     def estimate_together(
         self, methods: Mapping[str, Method], data: list[dict[str, Floats]]
     ) -> dict[str, list[Estimates | None]]:
-        """A stack that raises is halved until the fault stands alone, so no data set's fate depends on others."""
         stack = cache(lambda low, high: Stack(self._layout, data[low:high]))
+        return {name: _estimate_each(method, stack, 0, len(data)) for name, method in methods.items()}
 
-        def estimate(method: Method, low: int, high: int) -> list[Estimates | None]:
-            try:
-                return method.estimate_each(stack(low, high))
-            except (EstimationError, InputError):
-                if high - low == 1:
-                    return [None]
-            return estimate(method, low, middle := (low + high) // 2) + estimate(method, middle, high)
 
-        return {name: estimate(method, 0, len(data)) for name, method in methods.items()}
+def _estimate_each(
+    method: Method, stack: Callable[[int, int], Stack], low: int, high: int
+) -> list[Estimates | None]:
+    """A stack that raises is halved until the fault stands alone, so no data set's fate depends on others."""
+    try:
+        return method.estimate_each(stack(low, high))
+    except (EstimationError, InputError):
+        if high - low == 1:
+            return [None]
+    middle = (low + high) // 2
+    return _estimate_each(method, stack, low, middle) + _estimate_each(method, stack, middle, high)

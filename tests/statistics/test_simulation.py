@@ -177,3 +177,26 @@ def test_the_pilots_of_earlier_scenarios_are_freed():
         assert pilot() is None
     finally:
         gc.enable()
+
+
+@pytest.mark.parametrize("n", [200, 20_000], ids=["in a stack", "one at a time"])
+def test_generated_data_are_freed_without_the_collector(n, monkeypatch):
+    plan, made, generate = (
+        prepare_study(SIMULATION, {"simulation.parameters.n": n}).plan,
+        [],
+        Nonpositivity.generate,
+    )
+    plan.run("base", 1, 1)  # compiling leaves cycles of its own
+
+    def watched(*given):
+        columns = generate(*given)
+        made.append(weakref.ref(columns["time"]))
+        return columns
+
+    monkeypatch.setattr(Nonpositivity, "generate", watched)
+    gc.disable()
+    try:
+        plan.run("base", 1, 3)
+        assert [column() is None for column in made] == [True] * 3
+    finally:
+        gc.enable()
