@@ -1,3 +1,5 @@
+import base64
+import json
 import signal
 import sys
 from contextlib import closing
@@ -107,3 +109,13 @@ def test_the_parts_of_up_do_not_outlive_a_kill(shell):
     parts = psutil.Process(up.pid).children(recursive=True)
     up.kill()
     assert gone(parts)
+
+
+def test_a_chunk_is_announced_under_its_studys_name(database, valkey):
+    store_study(database, prepare_study(SIMULATION))
+    with closing(Broker(valkey.url)) as broker, closing(valkey.client.pubsub()) as events:
+        events.psubscribe("*task.sent")
+        eventually(events.get_message)
+        reconcile(Ledger(database, 600), broker)
+        sent = json.loads(eventually(events.get_message)["data"])
+    assert json.loads(base64.b64decode(sent["body"]))["name"] == "small"

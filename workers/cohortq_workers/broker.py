@@ -8,6 +8,7 @@ from urllib.parse import urlsplit
 
 import redis
 from celery import Celery
+from celery.app.amqp import AMQP
 from kombu.exceptions import OperationalError
 
 from cohortq.errors import InputError, ServiceError
@@ -22,8 +23,17 @@ def queue_name(version: str) -> str:
     return "cohortq." + re.sub(r"[^\w.]", "-", version)
 
 
+class _Messages(AMQP):  # type: ignore[misc]
+    def as_task_v2(self, *arguments: Any, **options: Any) -> Any:
+        """The event that a task was sent takes its shadow name too. Flower keeps the name that it hears last."""
+        message = super().as_task_v2(*arguments, **options)
+        if message.sent_event and message.headers["shadow"]:
+            message.sent_event["name"] = message.headers["shadow"]
+        return message
+
+
 def celery_app(url: str) -> Any:
-    app = Celery("cohortq", broker=url, set_as_current=False)
+    app = Celery("cohortq", broker=url, amqp=_Messages, set_as_current=False)
     app.conf.update(
         accept_content=["json"],
         task_ignore_result=True,
