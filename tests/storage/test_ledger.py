@@ -111,11 +111,16 @@ def test_attempts_are_capped_and_submitting_again_resumes(ledger):
 @pytest.mark.parametrize(
     ("error", "reason"), [(MemoryError, "out of memory"), (KeyError, "a fault in cohortq")]
 )
-def test_a_fault_is_never_taken_for_a_statistical_failure(ledger, monkeypatch, error, reason):
+@pytest.mark.parametrize("stacked", [True, False])
+def test_a_fault_is_never_taken_for_a_statistical_failure(ledger, monkeypatch, error, reason, stacked):
     def broken(*_):
         raise error
 
-    monkeypatch.setattr("cohortq.methods.cox.Cox.estimate_each", broken)
+    if stacked:
+        monkeypatch.setattr("cohortq.methods.cox.Cox.estimate_each", broken)
+    else:
+        monkeypatch.setattr("cohortq.plans.simulation.SimulationPlan._stacked", lambda *_: {})
+        monkeypatch.setattr("cohortq.methods.cox.CoxEstimator.estimate", broken)
     with pytest.raises(ChunkFailed, match=reason):
         Runner(ledger).run(ledger.claim(2, "w"))
     assert scalar(ledger, select(Chunk.state).where(Chunk.id == 2)) == "waiting"

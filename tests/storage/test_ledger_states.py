@@ -44,7 +44,9 @@ class Life(RuleBasedStateMachine):
 
     def chunks(self):
         with self.database.read() as connection:
-            return connection.execute(select(Chunk.__table__).where(Chunk.study_id == self.study)).all()
+            return connection.execute(
+                select(Chunk.__table__).where(Chunk.study_id == self.study).order_by(Chunk.id)
+            ).all()
 
     def took(self, claim):
         if claim is not None:
