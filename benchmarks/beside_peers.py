@@ -17,6 +17,8 @@ from typing import NamedTuple
 import pandas as pd
 from measure import measured, timed
 
+from cohortq_workers.settings import ONE_THREAD
+
 HERE = Path(__file__).resolve().parent
 PYTHON = HERE.parent / ".peers/bin/python"
 SHARED_HIV = HERE.parents[1] / "shared/data/hiv_cohort.csv.gz"
@@ -106,7 +108,7 @@ def compare(name: str, work: Work, folder: Path) -> None:
 def main() -> None:
     if hasattr(os, "sched_setaffinity"):  # the commands inherit it
         os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
-    os.environ.update(dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1"))
+    os.environ.update(ONE_THREAD)
     works = {work.__name__: work for work in (nonpositivity, nhefs, hiv)}
     print("| Work | Program | A replicate (range) | The rest | Largest process | Times cohortq's |")
     print("|---|---|---|---|---|---|")

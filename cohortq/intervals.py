@@ -28,7 +28,7 @@ def bootstrap_interval(estimate: float, draws: Floats, ratio: bool, bootstrap: B
         se = float(draws.std(ddof=1))
         if bootstrap.interval == "percentile":
             tail = (1 - bootstrap.level) / 2
-            places = np.arange(len(draws))  # as np.quantile, in a tenth of its time for a few hundred draws
+            places = np.arange(len(draws))  # as np.quantile, without its cost for each call
             lower, upper = np.interp([tail * places[-1], (1 - tail) * places[-1]], places, np.sort(draws))
         elif ratio:
             # A ratio of 0 has no logarithm, and then the delta method stands in.

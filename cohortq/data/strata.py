@@ -15,8 +15,13 @@ def stratify(cohort: Cohort, columns: Sequence[str], rows: Ints) -> Ints:
     stratum = np.zeros(len(rows), np.int64)
     for k, name in enumerate(columns):
         codes = _ranks(cohort.known(Name(name), rows, name, "or leave those rows out with `where`"))
-        stratum = _ranks((stratum * (codes.max() + 1) + codes).astype(float)) if k else codes
+        stratum = crossed(stratum, codes) if k else codes
     return stratum
+
+
+def crossed(outer: Ints, inner: Ints) -> Ints:
+    """The combinations of two sets of strata, as 0, 1, ... in the order of the first and then the second."""
+    return _ranks((outer * (inner.max() + 1) + inner).astype(float))
 
 
 def _ranks(values: Floats) -> Ints:

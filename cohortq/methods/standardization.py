@@ -6,7 +6,7 @@ together, the risk that this gives is the mean of 1 - S_i.
 """
 
 import json
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 
@@ -205,21 +205,24 @@ class StandardizationEstimator(Estimator):
         ends = (self._times + self._start + 1).tolist()
         return tuple(Key(quantity, name, options.event, "", end) for quantity, name in curves for end in ends)
 
-    def _fit(self, weights: Iterable[Floats], near: tuple[Fit, Fit] | None) -> tuple[Fit, Fit]:
-        """The hazard model for the strategies, and that for the natural course, from each row's two weights.
+    def _fit(self, total: Floats, censoring: Floats, near: tuple[Fit, Fit] | None) -> tuple[Fit, Fit]:
+        """The hazard model for the strategies, and that for the natural course, from the sample's two weights.
 
         Exposure weights cut the link between exposure and its causes, which the natural course must keep.
         """
-        total, censoring = weights
-        if not total[self._events].any():
+        self._require_events(total)
+        fit = self._regression.fit(total[self._position], near and near[0])
+        if not any(entry.exposure for entry in self._method.options.weights):
+            return fit, fit
+        return fit, self._regression.fit(censoring[self._position], near and near[1])
+
+    def _require_events(self, weight: Floats) -> None:
+        if not weight[self._position[self._events]].any():
             raise EstimationError("there are no events.")
-        fit = self._regression.fit(total, near and near[0])
-        exposure = any(entry.exposure for entry in self._method.options.weights)
-        return fit, self._regression.fit(censoring, near and near[1]) if exposure else fit
 
     @cached_property
     def _full(self) -> tuple[Fit, Fit]:
-        return self._fit((part[self._position] for part in self._weighting.full), None)
+        return self._fit(*self._weighting.full, None)
 
     def estimate(self, stream: Stream) -> Estimates:
         found = self._curves(self._full, np.ones(len(self._people)), self._weighting.full[1])
@@ -229,11 +232,10 @@ class StandardizationEstimator(Estimator):
         count = counts[self._owner]
         if self._method.options.weights:
             total, count = (count * part for part in self._weighting.compute(counts))
-            fits = self._fit((total[self._position], count[self._position]), self._full)
-        elif count[self._position[self._events]].any():
-            fits = (self._regression.refit(counts, self._full[0]),) * 2
+            fits = self._fit(total, count, self._full)
         else:
-            raise EstimationError("there are no events.")
+            self._require_events(count)
+            fits = (self._regression.refit(counts, self._full[0]),) * 2
         return self._curves(fits, counts[self._people], count)
 
     def _curves(self, fits: tuple[Fit, Fit], count: Floats, followed: Floats) -> Estimates:

@@ -55,8 +55,8 @@ class Regression:
         starts, most = group_starts(person), len(y) // 4
         self._people, self._rows = person[starts[:-1]], np.diff(starts)
         repeated = family != "multinomial" and not self.needs_rows and len(y) > 3 * len(self._rows)
-        if isinstance(x, Matrix) and not (repeated and not len(distinct_rows(x.varying, y, most)[1])):
-            x = dense(x)
+        if isinstance(x, Matrix) and (not repeated or len(distinct_rows(x.varying, y, most)[1])):
+            x = dense(x)  # it is fitted by row, or may have equal rows
         self._pattern = None
         if not isinstance(x, Matrix):
             pattern, firsts = distinct_rows(x, y, most)

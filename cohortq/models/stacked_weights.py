@@ -6,7 +6,7 @@ import numpy as np
 
 from cohortq.arrays import Flags, Floats, Ints
 from cohortq.data.stack import Stack
-from cohortq.data.strata import stratify
+from cohortq.data.strata import crossed, stratify
 from cohortq.errors import EstimationError
 from cohortq.kernels.glm import LOGISTIC, NORMAL
 from cohortq.kernels.groups import in_group_order
@@ -37,10 +37,7 @@ class StackedWeights(WeightProduct):
         if not np.diff(bounds).all():
             raise EstimationError("no rows are left to fit a model on.")
         if entry.options.by:
-            level = stratify(stack, entry.options.by, rows)
-            order, bounds = in_group_order(
-                np.unique(data_set * (level.max() + 1) + level, return_inverse=True)[1]
-            )
+            order, bounds = in_group_order(crossed(data_set, stratify(stack, entry.options.by, rows)))
             positions, rows = positions[order], rows[order]
         y, count = entry.values(stack, rows), self._count[positions]
         if entry.family == "multinomial":
