@@ -23,7 +23,7 @@ def table(tmp_path, content):
     [
         CLEAN.encode("utf-8-sig"),
         CLEAN.encode("utf-16"),
-        gzip.compress(CLEAN.encode()),
+        gzip.compress(CLEAN.encode(), mtime=0),
         CLEAN.replace("\n", "\r\n"),
         CLEAN.replace("\n", "\r"),
         CLEAN.replace(",", ";"),
@@ -51,7 +51,7 @@ def test_a_file_saved_another_way_is_the_same_data(tmp_path, content):
         (b"id,x\n", "no rows"),
         (b"id,x,x\n1,2,3\n", "two columns are named 'x'"),
         (b"id,x\n1,2\n2\n", "data row 2 has 1 cells"),
-        (gzip.compress(CLEAN.encode())[:-9], "damaged or cut short"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "damaged or cut short"),
         (b'id,x\n1,"a\n2,b\n3,c\n', "quotation mark"),
     ],
 )
