@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any, TypeVar
+from weakref import ref
 
 from sqlalchemy import URL, ColumnElement, Connection, Double, create_engine, event, literal_column, make_url
 from sqlalchemy.exc import ArgumentError, DatabaseError, DBAPIError, InterfaceError, OperationalError
@@ -39,6 +40,28 @@ def _parse(url: str) -> URL:
     return parsed.set(drivername="sqlite")
 
 
+class _SqliteConnection(sqlite3.Connection):
+    """One that lets go of the file when it is closed.
+
+    SQLite keeps the lock of a closed connection while a cursor has rows unread. After Ctrl-C in mid-query the
+    traceback keeps that cursor, and no worker could then write.
+    """
+
+    _cursors: tuple[ref[sqlite3.Cursor], ...] = ()
+
+    def cursor(self, *arguments: Any) -> Any:
+        cursor = super().cursor(*arguments)
+        self._cursors = (*(other for other in self._cursors if other()), ref(cursor))
+        return cursor
+
+    def close(self) -> None:
+        for other in self._cursors:
+            if cursor := other():
+                cursor.close()
+        self._cursors = ()
+        super().close()
+
+
 class Database:
     def __init__(self, url: str) -> None:
         self.url, parsed = url, _parse(url)
@@ -48,7 +71,9 @@ class Database:
         self.now: ColumnElement[float] = literal_column(_CLOCKS[parsed.get_backend_name()], Double)
         self._process = os.getpid()
         waits = (
-            {"timeout": 60} if self.sqlite else {"connect_timeout": parsed.query.get("connect_timeout", 5)}
+            {"timeout": 60, "factory": _SqliteConnection}
+            if self.sqlite
+            else {"connect_timeout": parsed.query.get("connect_timeout", 5)}
         )
         self.engine = create_engine(
             parsed, connect_args=waits, pool_pre_ping=not self.sqlite, hide_parameters=True
@@ -85,10 +110,16 @@ class Database:
             self.engine.dispose(close=False)
             self._process = os.getpid()
         try:
-            with self.engine.begin() as connection:
-                if self.sqlite:
-                    connection.exec_driver_sql(begin)
-                yield connection
+            with self.engine.connect() as connection:
+                try:
+                    connection.begin()
+                    if self.sqlite:
+                        connection.exec_driver_sql(begin)
+                    yield connection
+                    connection.commit()
+                except (KeyboardInterrupt, SystemExit):  # it may be in any state
+                    connection.invalidate()
+                    raise
         except DBAPIError as error:
             outside = isinstance(error, OperationalError | InterfaceError) or type(error) is DatabaseError
             if (

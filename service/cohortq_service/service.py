@@ -5,6 +5,7 @@ from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass
 from functools import cached_property
+from traceback import clear_frames
 from typing import TYPE_CHECKING, Any
 
 from cohortq.errors import InputError, ServiceError, StudyFailed, shown
@@ -92,7 +93,12 @@ class Service:
                 f"study {study} needs code version {version}. Run its spec again, as a new study."
             )
         with closing(pool or Pool(self.settings)) as own:
-            return own.run(self.ledger, study, workers or usable_cores(), relay)
+            try:
+                return own.run(self.ledger, study, workers or usable_cores(), relay)
+            except (KeyboardInterrupt, SystemExit) as stop:
+                # It may have come just as a transaction was to end. The workers need its lock to hand back.
+                clear_frames(stop.__traceback__)
+                raise
 
     def find(self, study: int | str) -> Progress:
         return studies.find(self.database, study)

@@ -1,3 +1,4 @@
+import sqlite3
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
@@ -78,3 +79,19 @@ def test_the_write_ahead_log_is_used_only_where_it_is_safe():
         (3, 52, 0),
     ]
     assert list(filter(wal_is_safe, versions)) == [(3, 44, 6), (3, 50, 7), (3, 51, 3), (3, 52, 0)]
+
+
+@pytest.mark.parametrize("stop", [KeyboardInterrupt, SystemExit])
+def test_a_query_that_is_interrupted_leaves_no_lock_on_the_file(tmp_path, stop):
+    with closing(Database(f"sqlite:///{tmp_path}/a.db")) as database:
+        with database.write() as connection:
+            connection.execute(text("CREATE TABLE t AS SELECT 1 UNION SELECT 2"))
+        with pytest.raises(stop), database.read() as connection:
+            unread = connection.execute(text("SELECT * FROM t"))
+            raise stop
+        with closing(sqlite3.connect(tmp_path / "a.db", timeout=0)) as other:
+            assert other.execute("PRAGMA journal_mode = delete").fetchone() == ("delete",)
+            other.execute("BEGIN EXCLUSIVE")
+        with database.read() as connection:
+            assert connection.scalar(text("SELECT count(*) FROM t")) == 2
+        del unread
