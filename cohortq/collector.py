@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cohortq.arrays import Ints
+from cohortq.arrays import Floats, Ints
 from cohortq.batch import Batch, Row
 from cohortq.errors import EstimationError, InputError
 from cohortq.intervals import wald
-from cohortq.methods.base import Estimates
+from cohortq.methods.base import Block, Estimates
 from cohortq.results import Failure, Key, quantity
 
 Trace = Callable[[str], None] | None  # is given the traceback of each failure
@@ -25,6 +25,12 @@ class _Run:
     replicates: list[int]
     estimates: list[Estimates]
 
+    def block(self) -> Block:
+        none = np.full(len(self.keys), np.nan)
+        estimate = np.array([found.estimate for found in self.estimates])
+        se = np.array([none if found.se is None else found.se for found in self.estimates])
+        return Block(np.array(self.replicates), self.keys, estimate, se)
+
 
 class Collector:
     def __init__(
@@ -34,6 +40,7 @@ class Collector:
         self._scenario, self._first, self._count, self._level = scenario, first, count, level
         self._trace = trace
         self._runs: dict[str, list[_Run]] = {}
+        self._blocks: dict[str, list[Block]] = {}  # with replicates for `sets`
         self._failures: list[Failure] = []
 
     def fail(self, replicate: int, analysis: str, reason: str) -> None:
@@ -61,32 +68,38 @@ class Collector:
         runs[-1].replicates.append(replicate)
         runs[-1].estimates.append(found)
 
+    def add_blocks(self, first: int, analysis: str, blocks: list[Block]) -> None:
+        """Of a stack whose data sets are replicates `first`, `first` + 1, ..."""
+        self._runs.setdefault(analysis, [])
+        self._blocks.setdefault(analysis, []).extend(own._replace(sets=own.sets + first) for own in blocks)
+
     def batch(self) -> Batch:
-        runs = [(analysis, run) for analysis, own in self._runs.items() for run in own]
-        rows: list[Row] = list(dict.fromkeys((analysis, key) for analysis, run in runs for key in run.keys))
+        parts: list[tuple[str, Block, Floats]] = []
+        for analysis, runs in self._runs.items():
+            own = [(block, list[Estimates]()) for block in self._blocks.get(analysis, [])]
+            own += [(run.block(), run.estimates) for run in runs]
+            own.sort(key=lambda pair: pair[0].sets[0])
+            parts += [(analysis, block, self._values(analysis, block, found)) for block, found in own]
+        rows: list[Row] = list(dict.fromkeys((name, key) for name, block, _ in parts for key in block.keys))
         column = {row: k for k, row in enumerate(rows)}
         values = np.full((self._count, len(rows), 1 if self._level is None else 4), np.nan)
-        for analysis, run in runs:
-            places: Ints = np.array([column[analysis, key] for key in run.keys], dtype=np.int64)
-            values[np.array(run.replicates)[:, np.newaxis] - self._first, places] = self._values(
-                analysis, run
-            )
+        for analysis, block, found in parts:
+            places: Ints = np.array([column[analysis, key] for key in block.keys], dtype=np.int64)
+            values[block.sets[:, np.newaxis] - self._first, places] = found
         return Batch(self._scenario, self._first, rows, values, sorted(self._failures))
 
-    def _values(self, analysis: str, run: _Run) -> np.ndarray:
-        estimate = np.array([found.estimate for found in run.estimates])
-        unknown = ~np.isfinite(estimate)
+    def _values(self, analysis: str, block: Block, estimates: list[Estimates]) -> Floats:
+        """`estimates` are those that the block was made of, if any."""
+        unknown = ~np.isfinite(block.estimate)
         for k in np.flatnonzero(unknown.any(axis=1)):
-            if run.replicates[k] and not run.estimates[k].failure:
-                self.fail(run.replicates[k], analysis, _NO_VALUE)
-        layers = [estimate]
+            if block.sets[k] and not (estimates and estimates[k].failure):
+                self.fail(int(block.sets[k]), analysis, _NO_VALUE)
+        layers = [block.estimate]
         if self._level is not None:
-            none = np.full(len(run.keys), np.nan)
-            se = np.array([none if found.se is None else found.se for found in run.estimates])
-            ratio = np.array([quantity(key.quantity).ratio for key in run.keys])
-            limits = np.array(wald(estimate, se, ratio, self._level))
-            for row, found in enumerate(run.estimates):
+            ratio = np.array([quantity(key.quantity).ratio for key in block.keys])
+            limits = np.array(wald(block.estimate, block.se, ratio, self._level))
+            for row, found in enumerate(estimates):
                 if found.interval is not None:
                     limits[:, row] = np.where(np.isnan(found.interval), limits[:, row], found.interval)
-            layers += [se, *limits]
+            layers += [block.se, *limits]
         return np.where(unknown[..., np.newaxis], np.nan, np.stack(layers, axis=-1))

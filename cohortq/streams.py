@@ -2,10 +2,13 @@
 
 import hashlib
 import json
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.random.bit_generator import ISeedSequence
+
+_quoted = lru_cache(json.dumps)
 
 
 class _Digest(ISeedSequence):
@@ -25,9 +28,13 @@ class Stream(NamedTuple):
     name: str
 
     def generator(self) -> np.random.Generator:
-        seed: Any = _Digest(json.dumps(self))
+        seed: Any = _Digest(self._text())
         return np.random.Generator(np.random.PCG64(seed))
 
     def key(self) -> int:
         """For the counter-based numbers of the Monte Carlo loop."""
-        return int(_Digest(json.dumps(self)).generate_state(1)[0])
+        return int(_Digest(self._text()).generate_state(1)[0])
+
+    def _text(self) -> str:
+        """As JSON."""
+        return f"[{self.seed}, {_quoted(self.scenario)}, {self.replicate}, {_quoted(self.name)}]"

@@ -7,8 +7,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
-from cohortq.arrays import Flags, Floats, Ints
+from cohortq.arrays import Flags, Floats, Ints, Item
 from cohortq.errors import InputError, counted, shown
 from cohortq.kernels.matrix import group_starts
 from cohortq.language.checker import HISTORIES
@@ -61,6 +62,7 @@ class Cohort:
         self.describe = describe  # names a row in a message
         self.copies: Floats | None = None  # of each person, in a cohort that `collapse` made
         self._fetch = fetch
+        self._all: Ints | None = None  # `at_risk`, if that is every row
         self._columns: dict[str, Floats] = {}
         self._shared: dict[Hashable, Any] = {}
         self.starts = group_starts(person)
@@ -85,7 +87,13 @@ class Cohort:
 
     def count(self, rows: Ints) -> Floats:
         """How many people each row stands for."""
-        return np.ones(len(rows)) if self.copies is None else self.copies[self.person[rows]]
+        if self.copies is None:
+            return np.ones(len(rows))
+        return self.take(self.copies, rows) if self.people == self.size else self.copies[self.person[rows]]
+
+    def take(self, column: NDArray[Item], rows: Ints) -> NDArray[Item]:
+        """column[rows]. Most analyses use every row, and a plain copy is several times faster."""
+        return column.copy() if rows is self._all else column[rows]
 
     def shared(self, key: Hashable, build: Callable[[], T]) -> T:
         """Work that several analyses of this cohort would otherwise each do."""
@@ -112,6 +120,7 @@ class Cohort:
     @cached_property
     def at_risk(self) -> Ints:
         rows = np.arange(self.size)
+        self._all = None if self.layout.conditions else rows
         for key, tree in self.layout.conditions.items():
             rows = rows[self.holds(tree, rows, key)]
             if not len(rows):
@@ -125,7 +134,7 @@ class Cohort:
 
     def known(self, tree: Expression, rows: Ints, what: str, mend: str) -> Floats:
         """The values on some rows, none of them missing."""
-        values = evaluate(tree, self)[rows]
+        values = self.take(evaluate(tree, self), rows)
         if not np.isfinite(values).all():
             bad = rows[~np.isfinite(values)]
             raw = [name for name in self.layout.reads(tree) if name not in self.layout.definitions]
@@ -137,7 +146,7 @@ class Cohort:
 
     def binary(self, name: str, rows: Ints) -> Floats:
         """A column of 0, 1 and missing."""
-        values = self[name][rows]
+        values = self.take(self[name], rows)
         if (other := (values != 0) & (values != 1) & (values == values)).any():
             found = f"'{name}' must be 0 or 1, but is {shown(values[other][0])} or the like"
             self.refuse(rows[other], found, "Derive a column of 0 and 1 from it.")

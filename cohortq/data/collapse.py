@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from cohortq.data.cohort import Cohort
-from cohortq.kernels.groups import history_hashes
+from cohortq.kernels.kinds import history_hashes, one_of_each
 from cohortq.language.evaluate import evaluate
 from cohortq.language.tree import Expression, Name, names
 
@@ -17,8 +17,7 @@ _WORTHWHILE_ROWS = 20_000
 def collapsed(cohort: Cohort, trees: Collection[Expression], values: dict[str, Expression]) -> Cohort | None:
     """One of each kind of person, as far as `trees` and the further columns `values` can tell them apart.
 
-    None if that saves little. Histories are told apart by a 64-bit hash: among 100,000 kinds, the chance that
-    any two are merged is 3e-10.
+    None if that saves little.
     """
     layout = cohort.layout
     if cohort.size < _WORTHWHILE_ROWS:
@@ -35,12 +34,10 @@ def collapsed(cohort: Cohort, trees: Collection[Expression], values: dict[str, E
         total += cohort.shared(("hashes", tree), partial(_hashes, cohort, tree)) * np.uint64(2 * k + 1)
         total ^= total >> np.uint64(29)
         total *= np.uint64(0xBF58476D1CE4E5B9)
-    _, kept, counts = np.unique(total, return_index=True, return_counts=True)
-    if 3 * len(kept) > len(total):
+    rows, lengths, copies = one_of_each(total ^ (total >> np.uint64(32)), cohort.starts)
+    if 3 * len(copies) > len(total):
         return None
-    lengths = np.diff(cohort.starts)[kept]
-    person = np.repeat(np.arange(len(kept)), lengths)
-    rows = np.arange(len(person)) + (cohort.starts[kept] - lengths.cumsum() + lengths)[person]
+    rows, person = rows.copy(), np.repeat(np.arange(len(copies)), lengths)
     fetched = {name: _values(cohort, tree)[rows] for name, tree in columns.items()}
     small = Cohort(
         replace(layout, definitions={}),
@@ -48,7 +45,7 @@ def collapsed(cohort: Cohort, trees: Collection[Expression], values: dict[str, E
         fetched.__getitem__,
         lambda row: f"generated row {rows[row] + 1}",
     )
-    small.copies = counts.astype(float)
+    small.copies = copies
     return small
 
 

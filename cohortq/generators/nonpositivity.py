@@ -14,12 +14,15 @@ from pydantic import Field
 from cohortq.arrays import Floats, Ints
 from cohortq.errors import EstimationError
 from cohortq.generators.base import Estimand, Generator, Source, Truth
+from cohortq.kernels.jit import lean
+from cohortq.kernels.vector import bits, from_bits, widen
 from cohortq.models.hazards import CoxModel, build_risk_sets
 from cohortq.results import Key
 from cohortq.spec.schema import Section, Simulation
 
 _BLOCK = 8192
 _STEPS = 50_000
+_COLUMNS = ("id", "x0", "u", "at_work", "x1", "exposure", "time", "event")
 
 
 class NonpositivityParameters(Section):
@@ -30,6 +33,42 @@ class NonpositivityParameters(Section):
     delta: float = Field(default=9, ge=1e-6, le=1e6)  # hazard ratio of lacking u
     event_proportion: float = Field(default=0.25, gt=0, le=1)
     truth: Literal["weighted", "randomized"] = "weighted"
+
+
+@lean
+def _live(table: Floats, stays: Floats, mean_times: Floats, randomized: bool) -> None:
+    """Fill in `_COLUMNS`, from uniform numbers in x0 to x1 and exponential ones in time."""
+    widen()
+    x0, u, at_work, x1, exposure, time = table[1], table[2], table[3], table[4], table[5], table[6]
+    stay = stays[0], stays[1], stays[2], stays[3]
+    for i in range(len(time)):
+        exposed, healthy, coin = x0[i] < 0.5, u[i] < 0.5, at_work[i] < 0.5
+        chance = (stay[3] if exposed else stay[2]) if healthy else (stay[1] if exposed else stay[0])
+        x0[i], u[i], at_work[i] = exposed, healthy, x1[i] < chance
+        x1[i] = coin & ((at_work[i] > 0.0) | randomized)
+    for i in range(len(time)):
+        exposure[i] = x0[i] + x1[i]
+        time[i] *= mean_times[np.uint64(exposure[i] + 3.0 * u[i])]
+
+
+@lean
+def _quantile(time: Floats, position: float) -> float:
+    """Of positive times that are partitioned at `position`. Their bits sort as they do, and take SIMD."""
+    widen()
+    below = int(position)
+    later = time[min(below + 1, len(time) - 1) :]
+    least = bits(later[0])
+    for i in range(len(later)):
+        least = min(least, bits(later[i]))
+    return float(time[below] + (position - below) * (from_bits(least) - time[below]))
+
+
+@lean
+def _censor(table: Floats, end: float) -> None:
+    widen()
+    id, time, event = table[0], table[6], table[7]
+    for i in range(len(time)):
+        id[i], time[i], event[i] = i + 1, min(time[i], end), time[i] <= end
 
 
 class Nonpositivity(Generator):
@@ -43,38 +82,35 @@ class Nonpositivity(Generator):
         source: Source | None = None,
     ) -> None:
         self._parameters = parameters
-        self._alpha, beta, gamma, self._delta = (
+        alpha, beta, gamma, delta = (
             math.log(ratio)
             for ratio in (parameters.alpha, parameters.beta, parameters.gamma, parameters.delta)
         )
+        self._mean_times = np.exp([delta * u - alpha * exposure for u in (0, 1) for exposure in (0, 1, 2)])
         # This puts the four log odds in opposite pairs, so exactly half stay at work.
         theta = (beta - gamma) / 2
         self._stays = np.array(
             [1 / (1 + math.exp(beta * x0 - gamma * u - theta)) for u in (0, 1) for x0 in (0, 1)]
         )
 
-    def _people(self, n: int, random: np.random.Generator, randomized: bool) -> dict[str, Floats]:
-        draws = random.random((4, n))
-        x0, u, coin = (draws[:3] < 0.5).astype(float)
-        at_work = (draws[3] < self._stays[(x0 + 2 * u).astype(np.int64)]).astype(float)
-        x1 = coin if randomized else coin * at_work
-        exposure = x0 + x1
-        time = random.standard_exponential(n) * np.exp(self._delta * u - self._alpha * exposure)
-        return {"x0": x0, "u": u, "at_work": at_work, "x1": x1, "exposure": exposure, "time": time}
+    def _people(self, n: int, random: np.random.Generator, randomized: bool) -> Floats:
+        """(`_COLUMNS`, n), before anybody is censored."""
+        table = np.empty((len(_COLUMNS), n))
+        random.random(out=table[1:5])
+        random.standard_exponential(out=table[6])
+        _live(table, self._stays, self._mean_times, randomized)
+        return table
 
     def _end_of_study(self, time: Floats) -> float:
-        """The sample's `event_proportion` quantile."""
+        """The sample's `event_proportion` quantile. Reorders the times."""
         position = self._parameters.event_proportion * (len(time) - 1)
-        below = math.floor(position)
-        ordered = np.partition(time, below)
-        above = ordered[below + 1 :].min() if below + 1 < len(time) else ordered[below]
-        return float(ordered[below] + (position - below) * (above - ordered[below]))
+        time.partition(math.floor(position))
+        return _quantile(time, position)
 
     def generate(self, random: np.random.Generator) -> dict[str, Floats]:
-        people = self._people(self._parameters.n, random, randomized=False)
-        time, end = people["time"], self._end_of_study(people["time"])
-        ids = np.arange(1.0, len(time) + 1)
-        return {"id": ids, **people, "time": np.minimum(time, end), "event": (time <= end).astype(float)}
+        table = self._people(self._parameters.n, random, randomized=False)
+        _censor(table, self._end_of_study(table[6].copy()))
+        return {name: table[j] for j, name in enumerate(_COLUMNS)}
 
     def truths(self, n: int, random: np.random.Generator, estimand: Estimand) -> dict[Key, Truth]:
         """A Cox fit on n people, weighted by P(x1) / P(x1 | u), or unweighted with x1 decided by a coin."""
@@ -103,10 +139,9 @@ class Nonpositivity(Generator):
         """
         time, kind = np.empty(n), np.empty(n, np.int8)
         for start in range(0, n, _BLOCK):
-            people = self._people(min(_BLOCK, n - start), random, randomized)
-            time[start : start + _BLOCK] = people["time"]
-            kind[start : start + _BLOCK] = 4 * people["u"] + 2 * people["x1"] + people["x0"]
-        died = time <= self._end_of_study(time)
+            _, x0, u, _, x1, _, own, _ = self._people(min(_BLOCK, n - start), random, randomized)
+            time[start : start + _BLOCK], kind[start : start + _BLOCK] = own, 4 * u + 2 * x1 + x0
+        died = time <= self._end_of_study(time.copy())
         dead = kind[died][time[died].argsort()]
         count = np.bincount(np.arange(len(dead)) * _STEPS // len(dead) * 8 + dead, minlength=8 * (_STEPS + 1))
         count[-8:] = np.bincount(kind[~died], minlength=8)

@@ -1,9 +1,8 @@
 """The Cox partial likelihood on start-stop rows, and its score residuals.
 
-Event times are numbered, stratum after stratum, and a row is at risk at numbers first <= k < last. Risk sets
-are built by adding only. Taking rows out again as they leave, the usual way, loses every digit when one
-weight dwarfs the rest. Rows at risk from their stratum's first event time go into a running sum; late
-entrants go into a binary tree over the event times.
+Sums over a risk set are built by adding only. Taking rows out again as they leave, the usual way, loses every
+digit when one weight dwarfs the rest. Rows at risk from their stratum's first event time go into a running sum;
+late entrants go into a binary tree over the event times.
 """
 
 import math
@@ -13,17 +12,10 @@ import numpy as np
 
 from cohortq.arrays import Flags, Floats, Ints
 from cohortq.kernels.jit import inlined, kernel, lean
+from cohortq.kernels.matrix import FEW, gather
 from cohortq.kernels.newton import factor, likelihood, solve
-from cohortq.kernels.vector import add_multiple, dot, exp, log, multiply, widen
-
-
-class RiskSets(NamedTuple):
-    first: Ints
-    last: Ints  # a row with an event has it at last - 1
-    event: Flags
-    deaths: Ints  # the rows with an event: a loop over these has no branch to mispredict
-    opens: Flags  # for each event time: is it the first of its stratum?
-    late: bool  # does any row enter after its stratum's first event time?
+from cohortq.kernels.risk_sets import RiskSets
+from cohortq.kernels.vector import combine, dot, exp, log, multiply, widen
 
 
 class Cox(NamedTuple):
@@ -33,9 +25,11 @@ class Cox(NamedTuple):
     sets: RiskSets
     copies: Floats  # of each row. Copies of an event are tied events; a weight makes no ties
     mass: Floats  # of each row: copies * weight
+    observed: Floats  # the mass of its events
     time: Ints  # the event time of each step
     gone: Floats  # the share of that time's events that has left the risk set
     weight: Floats  # of each step
+    table: Floats  # made by `tabulated`: (rows, steps), the mass at risk
     # Room to work in, and what `_at` leaves there.
     by_row: Floats  # 0: risk, which is mass * exp(eta)
     by_step: Floats  # the risk-weighted mean of each column, then the hazard: weight over the total risk
@@ -44,61 +38,59 @@ class Cox(NamedTuple):
 
 
 @kernel
-def rank_times(times: Floats, order: Ints) -> Ints:
-    """Ranks 1, 2, ... in which times that differ only by rounding error are tied, as in R's coxph."""
-    total, distinct = 0.0, 0
-    for k in range(len(order)):
-        if k == 0 or times[order[k]] != times[order[k - 1]]:
-            total, distinct = total + abs(times[order[k]]), distinct + 1
-    tolerance = 1.4901161193847656e-08 * total / distinct
-    ranks, rank = np.empty(len(times), np.int64), 1
-    for k in range(len(order)):
-        rank += k > 0 and times[order[k]] - times[order[k - 1]] > tolerance
-        ranks[order[k]] = rank
-    return ranks
-
-
-@kernel
-def risk_sets(entry: Ints, exit: Ints, event: Flags, stratum: Ints) -> RiskSets:
-    """Entry and exit are ranks, with each stratum's above the last one's. `stratum` is that of each rank."""
-    upto = np.zeros(len(stratum), np.int64)  # event times at or below each rank
-    for i in range(len(exit)):
-        upto[exit[i]] |= event[i]
-    opens = np.zeros(len(stratum), np.bool_)
-    times, current = 0, -1
-    for rank in range(len(upto)):
-        if upto[rank]:
-            opens[times], current = stratum[rank] != current, stratum[rank]
-            times += 1
-        upto[rank] = times
-    first, last, late = np.empty(len(exit), np.int64), np.empty(len(exit), np.int64), False
-    for i in range(len(exit)):
-        first[i], last[i] = upto[entry[i]], upto[exit[i]]
-        late |= first[i] < last[i] and not opens[first[i]]
-    return RiskSets(first, last, event, np.flatnonzero(event), opens[:times], late)
-
-
-@kernel
 def prepare(x: Floats, sets: RiskSets, copies: Floats, weight: Floats, efron: bool) -> Cox:
-    times, mass = len(sets.opens), np.empty(len(copies))
-    multiply(mass, copies, weight)
-    deaths, dying = np.zeros(times, np.int64), np.zeros(times)
+    widen()
+    times, by_row = len(sets.opens), np.empty((5, len(copies)))
+    mass, observed = by_row[3], by_row[4]
+    for i in range(len(copies)):
+        mass[i] = copies[i] * weight[i]
+        observed[i] = mass[i] * sets.event[i]
+    deaths, by_time, steps = np.zeros(times, np.int64), np.zeros((2, times)), 0
     for i in sets.deaths:
         if mass[i] > 0.0:
-            k = sets.last[i] - 1
-            deaths[k] = deaths[k] + int(copies[i]) if efron else 1
-            dying[k] += mass[i]
-    steps = deaths.sum()
-    time, gone, share = np.empty(steps, np.int64), np.empty(steps), np.empty(steps)
-    s = 0
+            at = _before(sets.last[i])
+            more = int(copies[i]) if efron else 1 - deaths[at]
+            deaths[at], steps = deaths[at] + more, steps + more
+            by_time[0, at] += mass[i]
+    time, by_step, s = np.empty(steps, np.int64), np.empty((len(x) + 4, steps)), 0
+    gone, share = by_step[-2], by_step[-1]
     for k in range(times):
-        for d in range(deaths[k]):
-            time[s], gone[s], share[s] = k, d / deaths[k], dying[k] / deaths[k]
-            s += 1
-    by_row, by_step, by_time = np.empty((4, len(mass))), np.empty((len(x) + 2, steps)), np.empty((2, times))
+        if deaths[k] == 1:
+            time[s], gone[s], share[s] = k, 0.0, by_time[0, k]
+        for d in range(deaths[k] if deaths[k] > 1 else 0):
+            time[s + d], gone[s + d], share[s + d] = k, d / deaths[k], by_time[0, k] / deaths[k]
+        s += deaths[k]
+    tree = np.empty(2 * times * sets.late)
     return Cox(
-        x, sets, copies, mass, time, gone, share, by_row, by_step, by_time, np.empty(2 * times * sets.late)
+        x, sets, copies, mass, observed, time, gone, share, by_step[:0], by_row, by_step, by_time, tree
     )
+
+
+@kernel
+def tabulated(problem: Cox, kind: Ints, firsts: Ints) -> Cox:
+    """The same likelihood with one row of each kind, from `few_kinds` of x. It has no residuals.
+
+    The risk sets are then summed once, and not again for each value of the coefficients.
+    """
+    if not 0 < len(firsts) * len(problem.time) <= FEW * len(kind):  # copies can make more steps than rows
+        return problem
+    table, by_row = np.empty((len(firsts), len(problem.time))), np.zeros((5, len(firsts)))
+    _tabulate(problem, kind, table, by_row[3], by_row[4])
+    x, sets, copies, _, _, time, gone, weight, _, _, by_step, by_time, tree = problem
+    x, mass, observed = gather(x, firsts), by_row[3], by_row[4]
+    return Cox(x, sets, copies, mass, observed, time, gone, weight, table, by_row, by_step, by_time, tree)
+
+
+@lean
+def _tabulate(problem: Cox, kind: Ints, table: Floats, present: Floats, observed: Floats) -> None:
+    widen()
+    mass, own, chosen = problem.mass, problem.by_row[0], problem.by_row[1]
+    for g in range(len(table)):
+        for i in range(len(kind)):
+            chosen[i] = kind[i] == g
+            own[i] = chosen[i] * mass[i]
+        present[g], observed[g] = dot(chosen, mass) > 0.0, dot(chosen, problem.observed)
+        _sum_over_rows(problem, own, table[g])
 
 
 @inlined
@@ -115,6 +107,10 @@ def _is_late(sets: RiskSets, i: int) -> bool:
 @lean
 def _sum_over_rows(problem: Cox, values: Floats, out: Floats) -> None:
     """At each step, add up the values of the rows, by how much of each is at risk in it."""
+    widen()
+    if len(problem.table):
+        combine(out, values, problem.table)
+        return
     sets, at_risk, dying, tree = problem.sets, problem.by_time[0], problem.by_time[1], problem.tree
     times, total = len(at_risk), 0.0
     at_risk[:], tree[:] = 0.0, 0.0
@@ -125,7 +121,7 @@ def _sum_over_rows(problem: Cox, values: Floats, out: Floats) -> None:
             at_risk[_before(sets.last[i])] += values[i]
             continue
         low, high = sets.first[i] + times, sets.last[i] + times
-        while low < high:
+        while low < high and values[i] != 0.0:
             if low & 1:
                 tree[low] += values[i]
             if high & 1:
@@ -152,6 +148,11 @@ def _sum_over_rows(problem: Cox, values: Floats, out: Floats) -> None:
 @lean
 def _sum_over_steps(problem: Cox, values: Floats, out: Floats) -> None:
     """For each row, add up the values of the steps, by how much of the row is at risk in each."""
+    widen()
+    if len(problem.table):
+        for i in range(len(out)):
+            out[i] = dot(problem.table[i], values)
+        return
     sets, whole, spared, tree = problem.sets, problem.by_time[0], problem.by_time[1], problem.tree
     times, total = len(whole), 0.0
     whole[:] = 0.0
@@ -185,26 +186,27 @@ def _sum_over_steps(problem: Cox, values: Floats, out: Floats) -> None:
 
 @lean
 def _at(problem: Cox, beta: Floats) -> float:
-    """The log partial likelihood. Also leaves each row's mass of events in `by_row[1]`."""
+    """The log partial likelihood."""
     widen()
-    x, mass, event, p = problem.x, problem.mass, problem.sets.event, len(beta)
-    risk, observed, eta, product = problem.by_row[0], problem.by_row[1], problem.by_row[2], problem.by_row[3]
-    eta[:], extreme = 0.0, False
-    for j in range(p):
-        add_multiple(eta, beta[j], x[j])
+    x, mass, observed, p = problem.x, problem.mass, problem.observed, len(beta)
+    risk, eta, product = problem.by_row[0], problem.by_row[1], problem.by_row[2]
+    combine(eta, beta, x)
+    extreme = False
     for i in range(len(eta)):
-        risk[i], observed[i] = mass[i] * exp(eta[i]), mass[i] * event[i]
-        extreme |= (mass[i] > 0.0) & ((eta[i] > 600.0) | (event[i] & (eta[i] < -600.0)))
+        risk[i] = mass[i] * exp(eta[i])
+        extreme |= ((mass[i] > 0.0) & (eta[i] > 600.0)) | ((observed[i] > 0.0) & (eta[i] < -600.0))
     total, logs = problem.by_step[p], problem.by_step[p + 1]
     _sum_over_rows(problem, risk, total)
+    for s in range(len(total)):
+        logs[s], total[s] = log(total[s]), 1.0 / total[s]
     for j in range(p):
         multiply(product, risk, x[j])
         mean = problem.by_step[j]
         _sum_over_rows(problem, product, mean)
         for s in range(len(mean)):
-            mean[s] /= total[s]
+            mean[s] *= total[s]
     for s in range(len(total)):
-        logs[s], total[s] = log(total[s]), problem.weight[s] / total[s]
+        total[s] *= problem.weight[s]
     return -math.inf if extreme else dot(observed, eta) - dot(problem.weight, logs)
 
 
@@ -215,16 +217,11 @@ def partial_likelihood(
 ) -> float:
     widen()
     value, x, p, means = _at(problem, beta), problem.x, len(beta), problem.by_step
-    observed, expected, by_row, by_step = (
-        problem.by_row[1],
-        problem.by_row[2],
-        problem.by_row[3],
-        means[p + 1],
-    )
+    expected, by_row, by_step = problem.by_row[1], problem.by_row[2], means[p + 1]
     _sum_over_steps(problem, means[p], by_row)
     multiply(expected, by_row, problem.by_row[0])
     for j in range(p):
-        score[j] = dot(x[j], observed) - dot(means[j], problem.weight)
+        score[j] = dot(x[j], problem.observed) - dot(means[j], problem.weight)
         multiply(by_row, x[j], expected)
         multiply(by_step, means[j], problem.weight)
         for k in range(j + 1):
@@ -247,7 +244,7 @@ def sandwich_errors(problem: Cox, beta: Floats, lower: Floats, starts: Ints) -> 
     """Robust standard errors, from the score residuals summed over each person's rows (`starts`)."""
     _at(problem, beta)
     x, sets, time, p = problem.x, problem.sets, problem.time, len(beta)
-    risk, hazard, centred, means = problem.by_row[0], problem.by_row[2], problem.by_row[3], problem.by_step
+    risk, hazard, centred, means = problem.by_row[0], problem.by_row[1], problem.by_row[2], problem.by_step
     _sum_over_steps(problem, means[p], hazard)
     dying = np.zeros(len(sets.opens))
     for s in range(len(time)):
@@ -268,23 +265,25 @@ def sandwich_errors(problem: Cox, beta: Floats, lower: Floats, starts: Ints) -> 
                         residual += problem.mass[i] * (x[j, i] - mean[sets.last[i] - 1])
                     residuals[j, person] += residual / math.sqrt(problem.copies[i])  # copies are independent
 
-    errors, inverse = np.empty(p), np.empty(p)
+    inverse, influence, errors = _inverse(lower), np.empty(len(starts) - 1), np.empty(p)
     for j in range(p):
-        unit, influence = np.zeros(p), np.zeros(len(starts) - 1)
-        unit[j] = 1.0
-        solve(lower, unit, inverse)
-        for k in range(p):
-            add_multiple(influence, inverse[k], residuals[k])
+        combine(influence, inverse[j], residuals)
         errors[j] = math.sqrt(dot(influence, influence))
     return errors
 
 
 @kernel
 def model_errors(lower: Floats) -> Floats:
-    errors, inverse = np.empty(len(lower)), np.empty(len(lower))
+    inverse, errors = _inverse(lower), np.empty(len(lower))
     for j in range(len(lower)):
-        unit = np.zeros(len(lower))
-        unit[j] = 1.0
-        solve(lower, unit, inverse)
-        errors[j] = math.sqrt(inverse[j])
+        errors[j] = math.sqrt(inverse[j, j])
     return errors
+
+
+@kernel
+def _inverse(lower: Floats) -> Floats:
+    inverse = np.zeros((len(lower), len(lower)))
+    for j in range(len(lower)):
+        inverse[j, j] = 1.0
+        solve(lower, inverse[j], inverse[j])
+    return inverse

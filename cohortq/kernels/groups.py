@@ -3,10 +3,7 @@
 import numpy as np
 
 from cohortq.arrays import Floats, Ints
-from cohortq.kernels.distributions import mix
 from cohortq.kernels.jit import kernel, lean
-from cohortq.kernels.matrix import longest_group
-from cohortq.kernels.vector import bits
 
 
 @kernel
@@ -42,15 +39,22 @@ def small_whole_codes(values: Floats) -> Ints:
 
 
 @kernel
-def moments_by(weight: Floats, count: Floats, period: Floats, origin: float, periods: int) -> Floats:
-    """For each period: the rows, and the sum, the sum of squares and the largest of their weights."""
-    out = np.zeros((periods, 4))
-    for i in range(len(weight)):
-        k, w, n = int(period[i] - origin), weight[i], count[i]
-        out[k, 0] += n
-        out[k, 1] += n * w
-        out[k, 2] += n * w * w
-        out[k, 3] = max(out[k, 3], w)
+def moments_by(
+    weight: Floats, count: Floats, bounds: Ints, period: Floats, origin: float, periods: int
+) -> Floats:
+    """(4, data sets, periods): the rows, and the sum, the sum of squares and the largest of their weights.
+
+    With no `period`, all rows are of the first.
+    """
+    out = np.zeros((4, len(bounds) - 1, periods))
+    for own in range(len(bounds) - 1):
+        rows, sums, squares, most = out[0, own], out[1, own], out[2, own], out[3, own]
+        for i in range(bounds[own], bounds[own + 1]):
+            k, w, n = np.uint64(period[i] - origin if len(period) else 0), weight[i], count[i]
+            rows[k] += n
+            sums[k] += n * w
+            squares[k] += n * w * w
+            most[k] = max(most[k], w)
     return out
 
 
@@ -67,21 +71,6 @@ def followed_rows(followed: Floats, before: int) -> tuple[Ints, Ints, Ints, Ints
             n += followed[t, i] > 0
         id += n > start
     return out[0, :n], out[1, :n], out[2, :n], out[3, :n]
-
-
-@kernel
-def history_hashes(values: Floats, starts: Ints) -> np.ndarray:
-    """A hash of each person's values, in their order."""
-    places = np.empty(longest_group(starts), np.uint64)
-    for k in range(len(places)):
-        places[k] = mix(np.uint64(1), np.uint64(k))
-    out = np.zeros(len(starts) - 1, np.uint64)
-    for person in range(len(out)):
-        own, total = values[starts[person] : starts[person + 1]], np.uint64(0)
-        for k in range(len(own)):
-            total += mix(places[k], np.uint64(bits(own[k])))
-        out[person] = total
-    return out
 
 
 @lean

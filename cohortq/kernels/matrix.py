@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from cohortq.arrays import Flags, Floats, Ints
-from cohortq.kernels.jit import inlined, kernel
-from cohortq.kernels.vector import add_multiple, bits
+from cohortq.kernels.jit import inlined, kernel, lean
+from cohortq.kernels.vector import add_multiple, bits, widen
 
 
 class Matrix(NamedTuple):
@@ -23,6 +23,7 @@ class Matrix(NamedTuple):
 
 
 BLOCK = 512  # rows worked on at a time, so that intermediate results stay in the first-level cache
+FEW = 8  # kinds of rows
 _FRESH_BYTES = 32 << 20  # an array this large has new pages, which take no memory until they are written
 
 
@@ -130,6 +131,36 @@ def distinct_rows(x: Floats, y: Floats, most: int) -> tuple[Ints, Ints]:
             table[slot] = found
         pattern[i] = table[slot] - 1
     return pattern, firsts[:found]
+
+
+@kernel
+def few_kinds(x: Floats, y: Floats) -> tuple[Ints, Ints]:
+    """As `distinct_rows` with at most FEW. Comparing all rows with one at a time takes SIMD, and no table."""
+    kind, firsts = np.empty(len(y), np.int64), np.empty(FEW, np.int64)
+    found = _peel(x, y, kind, firsts)
+    return kind[: len(y) if found else 0], firsts[:found]
+
+
+@lean
+def _peel(x: Floats, y: Floats, kind: Ints, firsts: Ints) -> int:
+    """A row's kind is -1 until it is found, and -2 while it has matched the first of those in every column."""
+    widen()
+    kind[:], first = -1, 0
+    for found in range(len(firsts)):
+        value = y[first]
+        for i in range(len(y)):
+            kind[i] -= (kind[i] == -1) & (y[i] == value)
+        for j in range(len(x)):
+            column, value = x[j], x[j, first]
+            for i in range(len(y)):
+                kind[i] += (kind[i] == -2) & (column[i] != value)
+        firsts[found], first = first, len(y)
+        for i in range(len(y)):
+            first = min(first, i if kind[i] == -1 else len(y))
+            kind[i] = found if kind[i] == -2 else kind[i]
+        if first == len(y):
+            return found + 1
+    return 0
 
 
 @kernel

@@ -46,7 +46,7 @@ def likelihood(kind: type) -> Callable[[Function], Function]:
                 problem, beta, score, information, scale
             )
 
-        overload(evaluate, strict=False)(choose)
+        overload(evaluate, strict=False, jit_options={"_nrt": False})(choose)
         return function
 
     return register
@@ -75,7 +75,7 @@ def _back_substitute(lower: Floats, x: Floats) -> None:
 
 @lean
 def solve(lower: Floats, b: Floats, x: Floats) -> None:
-    """x = information^-1 b among the columns kept, and 0 for the others."""
+    """x = information^-1 b among the columns kept, and 0 for the others. x may be b."""
     for j in range(len(b)):
         x[j] = (b[j] - dot(x[:j], lower[j])) / lower[j, j] if lower[j, j] > 0.0 else 0.0
     _back_substitute(lower, x)
@@ -101,10 +101,19 @@ def maximise(problem: Any, start: Floats, beta: Floats, spread: Floats, unit: fl
     `spread` is each column's largest value, and `unit` the log likelihood's scale: the weight of one row.
     """
     p = len(beta)
-    score, scale, step, trial = np.zeros(p), np.zeros(p), np.zeros(p), np.zeros(p)
-    information, lower, dependencies = np.zeros((p, p)), np.zeros((p, p)), np.zeros((p, p))
-    aliased, infinite, flat = np.zeros(p, np.bool_), np.zeros(p, np.bool_), np.zeros(p, np.bool_)
-    undetermined = np.zeros((p, p), np.bool_)
+    numbers, flags = np.zeros((3 * p + 4, p)), np.zeros((p + 3, p), np.bool_)
+    converged, ordinary = _climb(problem, start, beta, spread, unit, numbers, flags)
+    return Maximum(converged, ordinary, flags[p], numbers[:p], flags[:p], flags[p + 1])
+
+
+@lean
+def _climb(
+    problem: Any, start: Floats, beta: Floats, spread: Floats, unit: float, numbers: Floats, flags: Flags
+) -> tuple[bool, bool]:
+    p = len(beta)
+    dependencies, information, lower = numbers[:p], numbers[p : 2 * p], numbers[2 * p : 3 * p]
+    score, scale, step, trial = numbers[-4], numbers[-3], numbers[-2], numbers[-1]
+    undetermined, aliased, infinite, flat = flags[:p], flags[p], flags[p + 1], flags[p + 2]
 
     value = evaluate(problem, start, score, information, scale)
     factor(information, scale, aliased, lower)
@@ -158,4 +167,4 @@ def maximise(problem: Any, start: Floats, beta: Floats, spread: Floats, unit: fl
     ordinary = converged
     for j in range(p):
         ordinary &= not (aliased[j] or infinite[j])
-    return Maximum(converged, ordinary, aliased, dependencies, undetermined, infinite)
+    return converged, ordinary

@@ -4,53 +4,82 @@ No number of one data set depends on another's.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from cohortq.arrays import Flags, Floats, Ints
 from cohortq.kernels import cox
-from cohortq.kernels.distributions import mix
 from cohortq.kernels.glm import NORMAL, Glm, flat_start, observed_probability
 from cohortq.kernels.jit import kernel
-from cohortq.kernels.matrix import Matrix, centre, distinct_rows, gather, group_starts, predictor
-from cohortq.kernels.newton import maximise
-from cohortq.kernels.vector import bits, dot, widen
+from cohortq.kernels.matrix import Matrix, centre, distinct_rows, few_kinds, gather, group_starts, predictor
+from cohortq.kernels.newton import factor, maximise
+from cohortq.kernels.risk_sets import RiskSets, risk_sets, rows_with
+from cohortq.kernels.vector import dot
+
+
+class JoinedSets(NamedTuple):
+    """The parts of each data set's `RiskSets`. Each numbers its own event times."""
+
+    bounds: Ints
+    first: Ints
+    last: Ints
+    event: Flags
+    times: Ints  # divides `opens`
+    opens: Flags
+    late: Flags
 
 
 @kernel
-def kinds_of_people(table: Floats, compared: int) -> tuple[Floats, Ints, Floats]:
-    """The rows of one person of each kind, the number of each one's rows, and how many are of that kind.
+def part(x: Floats, low: int, high: int) -> Floats:
+    """A copy of some rows of (columns, rows). A plain loop, which numba's own copy of a slice is not."""
+    out = np.empty((len(x), high - low))
+    for j in range(len(x)):
+        source, target = x[j, low:high], out[j]
+        for i in range(len(source)):
+            target[i] = source[i]
+    return out
 
-    `table` is (columns, rows), with the id last. People are told apart by a 64-bit hash of the first `compared`.
+
+@kernel
+def _shares(x: Floats, weight: Floats) -> Floats:
+    """Each row's share of the weight of those with its x, if the columns can fit every such share. Else nothing.
+
+    The model is then saturated, and these are its probabilities, even where a coefficient is infinite.
     """
-    widen()
-    n = table.shape[1]
-    hashes, size = np.ones(n, np.uint64), 16
-    for column in table[:compared]:
-        for i in range(n):
-            hashes[i] = mix(hashes[i], np.uint64(bits(column[i])))
-    while size < 2 * n:
-        size *= 2
-    slots, seen = np.zeros(size, np.int32), np.empty(n, np.uint64)  # a slot holds 1 + a kind
-    rows, lengths, copies = np.empty(n, np.int64), np.empty(n, np.int64), np.zeros(n)
-    kinds = kept = low = 0
-    key, id = np.uint64(0), table[len(table) - 1]
-    for i in range(n):
-        key = hashes[i] if i == low else mix(key, hashes[i])
-        if i + 1 < n and id[i + 1] == id[i]:
-            continue
-        slot = np.int64(key) & (size - 1)
-        while slots[slot] > 0 and seen[slots[slot] - 1] != key:
-            slot = (slot + 1) & (size - 1)
-        if slots[slot] == 0:
-            slots[slot], seen[kinds], lengths[kinds] = kinds + 1, key, i + 1 - low
-            for row in range(low, i + 1):
-                rows[kept] = row
-                kept += 1
-            kinds += 1
-        copies[slots[slot] - 1] += 1.0
-        low = i + 1
-    return gather(table, rows[:kept]), lengths[:kinds], copies[:kinds]
+    cell, firsts = distinct_rows(x, x[0], len(x))
+    n, points = len(firsts), gather(x, firsts).T.copy()
+    products, scale, dependent = np.empty((n, n)), np.empty(n), np.zeros(n, np.bool_)
+    for j in range(n):
+        for k in range(j + 1):
+            products[j, k] = scale[j] = dot(points[j], points[k])
+    factor(products, scale, dependent, products)
+    if not n or dependent.any():
+        return weight[:0]
+    totals = np.zeros(n)
+    for i in range(len(cell)):
+        totals[cell[i]] += weight[i]
+    return weight / totals[cell]
+
+
+@kernel
+def _fitted(family: int, x: Floats, y: Floats, weight: Floats, intercept: bool) -> Floats:
+    """The density of each y, or nothing. Overwrites x."""
+    _, spread = centre(x, 1 if intercept else len(x))
+    matrix = Matrix(np.empty((0, 1)), x, np.array([0, len(y)]), np.arange(len(x)))
+    start, unit = flat_start(family, y, weight, len(x), intercept)
+    beta = start.copy()
+    maximum = maximise(Glm(matrix, y, weight, family), start, beta, spread, unit)
+    if not maximum.converged:
+        return y[:0]
+    eta = predictor(matrix, beta)
+    if family != NORMAL:
+        return observed_probability(eta, y)
+    squares, freedom = (y - eta) ** 2, weight.sum() - (len(x) - maximum.aliased.sum())
+    variance = dot(weight, squares) / freedom
+    if not (freedom > 0 and variance > 1e-20 * (y**2).max()):
+        return y[:0]
+    return np.exp(-0.5 * squares / variance) / math.sqrt(2 * math.pi * variance)
 
 
 @kernel
@@ -61,63 +90,70 @@ def densities(family: int, x: Floats, y: Floats, count: Floats, bounds: Ints, in
         low, high = bounds[k], bounds[k + 1]
         if low == high:
             continue
-        own = x[:, low:high].copy()
-        pattern, firsts = distinct_rows(own, y[low:high], high - low)
-        own, values, weight = gather(own, firsts), y[low:high][firsts], np.zeros(len(firsts))
+        own = part(x, low, high)
+        pattern, firsts = few_kinds(own, y[low:high])
+        if not len(firsts):
+            pattern, firsts = distinct_rows(own, y[low:high], high - low)
+        own, weight = gather(own, firsts), np.zeros(len(firsts))
         for i in range(high - low):
-            weight[pattern[i]] += count[low + i]
-        _, spread = centre(own, 1 if intercept else len(own))
-        matrix = Matrix(np.empty((0, 1)), own, np.array([0, len(firsts)]), np.arange(len(own)))
-        start, unit = flat_start(family, values, weight, len(own), intercept)
-        beta = start.copy()
-        maximum = maximise(Glm(matrix, values, weight, family), start, beta, spread, unit)
-        eta = predictor(matrix, beta)
-        if family == NORMAL:
-            squares, freedom = (values - eta) ** 2, weight.sum() - (len(own) - maximum.aliased.sum())
-            variance = dot(weight, squares) / freedom
-            if not (freedom > 0 and variance > 1e-20 * (values**2).max()):
-                continue
-            density = np.exp(-0.5 * squares / variance) / math.sqrt(2 * math.pi * variance)
-        else:
-            density = observed_probability(eta, values)
-        for i in range(high - low if maximum.converged else 0):
-            out[low + i] = density[pattern[i]]
+            weight[np.uint64(pattern[i])] += count[low + i]
+        density = weight[:0] if family == NORMAL else _shares(own, weight)
+        if not len(density):
+            density = _fitted(family, own, y[low:high][firsts], weight, intercept)
+        for i in range(high - low if len(density) else 0):
+            out[low + i] = density[np.uint64(pattern[i])]
     return out
+
+
+@kernel
+def joined_risk_sets(
+    entry: Floats, exit: Floats, event: Flags, stratum: Ints, bounds: Ints, order: Ints, ends: Ints
+) -> tuple[JoinedSets, bool]:
+    """`risk_sets` of each data set. `ends` divides `order`."""
+    first, last, opens = np.empty(len(exit), np.int64), np.empty(len(exit), np.int64), np.empty_like(event)
+    times, late, empty = np.zeros(len(bounds), np.int64), np.empty(len(bounds) - 1, np.bool_), False
+    for k in range(len(late)):
+        own = slice(bounds[k], bounds[k + 1])
+        sets, tied = risk_sets(entry[own], exit[own], event[own], stratum[own], order[ends[k] : ends[k + 1]])
+        times[k + 1], late[k], empty = times[k] + len(sets.opens), sets.late, empty or tied
+        for i in range(len(sets.first)):
+            first[bounds[k] + i], last[bounds[k] + i] = sets.first[i], sets.last[i]
+        for i in range(len(sets.opens)):
+            opens[times[k] + i] = sets.opens[i]
+    return JoinedSets(bounds, first, last, event, times, opens, late), empty
 
 
 @kernel
 def cox_fits(
     x: Floats,
-    joined: cox.RiskSets,
+    joined: JoinedSets,
     count: Floats,
     weights: Floats,
     person: Ints,
-    bounds: Ints,
-    times: Ints,
-    late: Flags,
+    start: Floats,
     efron: bool,
     robust: bool,
 ) -> tuple[Floats, Floats]:
-    """(data sets, columns) coefficients and standard errors. NaN unless the maximum is an ordinary one.
-
-    Each data set numbers its own event times, and `times` bounds its part of `joined.opens`.
-    """
-    p = len(x)
+    """(data sets, columns) coefficients and standard errors. NaN unless the maximum is an ordinary one."""
+    p, bounds, times, late = len(x), joined.bounds, joined.times, joined.late
     betas, errors = np.full((len(late), p), np.nan), np.full((len(late), p), np.nan)
     for k in range(len(late)):
         low, high = bounds[k], bounds[k + 1]
-        event, copies, weight = joined.event[low:high], count[low:high], weights[low:high]
-        deaths, events, mass = np.flatnonzero(event), 0.0, 0.0
-        for i in deaths:
-            events, mass = events + copies[i], mass + copies[i] * weight[i]
-        if not mass > 0:
+        event, copies, opens = joined.event[low:high], count[low:high], joined.opens[times[k] : times[k + 1]]
+        sets = RiskSets(
+            joined.first[low:high], joined.last[low:high], event, rows_with(event), opens, late[k]
+        )
+        own, beta, events = part(x, low, high), start.copy(), 0.0
+        spread, problem = centre(own, 0)[1], cox.prepare(own, sets, copies, weights[low:high], efron)
+        if not len(problem.time):
             continue
-        opens = joined.opens[times[k] : times[k + 1]]
-        sets = cox.RiskSets(joined.first[low:high], joined.last[low:high], event, deaths, opens, late[k])
-        problem, beta = cox.prepare(x[:, low:high].copy(), sets, copies, weight, efron), np.zeros(p)
-        maximum = maximise(problem, np.zeros(p), beta, centre(problem.x, 0)[1], mass / events)
+        for i in sets.deaths:
+            events += copies[i]
+        kind, firsts = few_kinds(own, own[0])
+        merged = cox.tabulated(problem, kind, firsts)
+        maximum = maximise(merged, start, beta, spread, merged.observed.sum() / events)
         if maximum.ordinary:
-            lower = cox.information_factor(problem, beta, maximum.aliased)
+            lower = cox.information_factor(merged, beta, maximum.aliased)
             if robust:
                 error = cox.sandwich_errors(problem, beta, lower, group_starts(person[low:high]))
             else:

@@ -95,7 +95,7 @@ def _picks(lanes: list[int]) -> Any:
 
 fma = intrinsic(_type_fma)
 bits = intrinsic(_type_bits)
-_from_bits = intrinsic(_type_from_bits)
+from_bits = intrinsic(_type_from_bits)
 widen = intrinsic(_type_widen)
 _lane_dot = intrinsic(_type_lane_dot)
 
@@ -111,14 +111,14 @@ def exp(x: float) -> float:
     series = 0.0
     for k in range(len(_EXP_SERIES)):
         series = fma(series, rest, _EXP_SERIES[k])
-    return float(series * _from_bits((bits(rounded) + 1023) << 52))
+    return float(series * from_bits((bits(rounded) + 1023) << 52))
 
 
 @inlined
 def log(x: float) -> float:
     """log of a positive, finite, normal x."""
     twos = (bits(x) - _ROOT_HALF_BITS) >> 52
-    near_one = _from_bits(bits(x) - (twos << 52))
+    near_one = from_bits(bits(x) - (twos << 52))
     ratio = (near_one - 1.0) / (near_one + 1.0)
     series = 0.0
     for k in range(len(_ATANH_SERIES)):
@@ -154,3 +154,18 @@ def multiply(out: Floats, a: Floats, b: Floats) -> None:
     """out = a * b, over the length of `a`."""
     for i in range(len(a)):
         out[i] = a[i] * b[i]
+
+
+@inlined
+def combine(out: Floats, factors: Floats, x: Floats) -> None:
+    """out = factors @ x, for one row of x or more. Three rows at a time spare two loads and stores in three."""
+    for first in range(0, len(x), 3):
+        second, third = min(first + 1, len(x) - 1), min(first + 2, len(x) - 1)
+        a, b, c = x[first], x[second], x[third]
+        f, g, h = factors[first], factors[second] * (second > first), factors[third] * (third > second)
+        if first:
+            for i in range(len(out)):
+                out[i] = fma(h, c[i], fma(g, b[i], fma(f, a[i], out[i])))
+        else:
+            for i in range(len(out)):
+                out[i] = fma(h, c[i], fma(g, b[i], f * a[i]))

@@ -1,14 +1,15 @@
 """What a method must provide."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import compress, pairwise
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from cohortq.arrays import Floats
+from cohortq.arrays import Floats, Ints
 from cohortq.data.cohort import Cohort
 from cohortq.data.stack import Stack
 from cohortq.generators.base import Estimand
@@ -39,6 +40,29 @@ class Estimates:
         se = None if self.se is None else np.concatenate([self.se, none])
         interval = self.interval and (np.append(self.interval[0], none), np.append(self.interval[1], none))
         return Estimates(self.keys + tuple(more), estimate, se, self.failure, interval)
+
+
+class Block(NamedTuple):
+    """The estimates of some data sets of a stack, which gave the same keys and did not fail."""
+
+    sets: Ints  # in order
+    keys: tuple[Key, ...]
+    estimate: Floats  # (sets, keys)
+    se: Floats
+
+    def adding(self, keys: Sequence[Key], more: Floats) -> "list[Block]":
+        """With further numbers that have no standard error: (all data sets, keys), NaN where one lacks a key."""
+        more, blocks = more[self.sets], []
+        present = ~np.isnan(more)
+        changes = np.flatnonzero((present[1:] != present[:-1]).any(axis=1)) + 1
+        for low, high in pairwise([0, *changes.tolist(), len(more)] if len(more) else []):
+            own, all_keys = more[low:high, present[low]], (*self.keys, *compress(keys, present[low]))
+            estimate, se = (
+                np.hstack([self.estimate[low:high], own]),
+                np.hstack([self.se[low:high], np.full_like(own, np.nan)]),
+            )
+            blocks.append(Block(self.sets[low:high], all_keys, estimate, se))
+        return blocks
 
 
 class Explanation(NamedTuple):
@@ -90,8 +114,8 @@ class Method(ABC):
     def prepare(self, cohort: Cohort) -> Estimator:
         """Check a data set and build its design matrices."""
 
-    def estimate_each(self, stack: Stack) -> list[Estimates | None]:
-        """What `estimate` gives on each data set, up to rounding. None leaves a data set to `prepare`.
+    def estimate_each(self, stack: Stack) -> list[Block]:
+        """What `estimate` gives on each data set, up to rounding. One that is in no block is left to `prepare`.
 
         It may raise for a fault in any one of them. They are then tried one by one.
         """

@@ -4,6 +4,7 @@ With `weights` it is a marginal structural model.
 """
 
 from collections.abc import Mapping
+from contextlib import suppress
 from functools import cached_property
 from typing import Literal
 
@@ -14,10 +15,11 @@ from cohortq.data.cohort import Cohort
 from cohortq.data.stack import Stack
 from cohortq.errors import EstimationError, InputError, located
 from cohortq.kernels.matrix import group_starts
-from cohortq.methods.base import Estimates, Estimator, Explanation
+from cohortq.kernels.stacks import cox_fits
+from cohortq.methods.base import Block, Estimates, Estimator, Explanation
 from cohortq.methods.hazard_regression import HazardOptions, HazardRegression
 from cohortq.methods.weighting import Weighting, weights_of_each
-from cohortq.models.hazards import CoxFit, CoxModel, StackedRiskSets, build_risk_sets
+from cohortq.models.hazards import CoxFit, CoxModel, build_risk_sets, stacked_risk_sets
 from cohortq.models.stacked_weights import can_stack
 from cohortq.streams import Stream
 
@@ -40,23 +42,34 @@ class Cox(HazardRegression):
     def prepare(self, cohort: Cohort) -> "CoxEstimator":
         return CoxEstimator(self, cohort)
 
-    def estimate_each(self, stack: Stack) -> list[Estimates | None]:
+    def estimate_each(self, stack: Stack) -> list[Block]:
         rows = self.sampler.sample(stack).rows
         if not np.diff(bounds := stack.bounds(rows)).all():
             raise EstimationError("no rows are left.")
-        weight, diagnostics = weights_of_each(self.sampler, stack)
-        sets = stack.shared(self.sets_key, lambda: StackedRiskSets(*self.spells(stack), bounds))
+        weight, keys, diagnostics = weights_of_each(self.sampler, stack)
+        sets = stack.shared(self.sets_key, lambda: stacked_risk_sets(*self.spells(stack), bounds))
+        count, person = stack.count(rows), stack.take(stack.person, rows)
         x, efron = self.design.matrix(stack, rows), self.options.ties == "efron"
-        fits = sets.fit(x, stack.count(rows), weight, stack.person[rows], efron=efron, robust=self.robust)
-        return [
-            found.adding(more) if found and more else found
-            for found, more in zip(self.terms.estimates_of_each(*fits), diagnostics, strict=True)
-        ]
+        fits = cox_fits(x, sets, count, weight, person, self._start, efron, self.robust)
+        return self.terms.estimates_of_each(*fits).adding(keys, diagnostics)
+
+    @cached_property
+    def _start(self) -> Floats:
+        """The pilot's coefficients, which are near those of any data set of its scenario."""
+        with suppress(EstimationError):
+            if self.reference.full.maximum.ordinary:
+                return self.reference.full.beta
+        return np.zeros(len(self.design.terms))
 
     def spells(self, cohort: Cohort) -> tuple[Floats, Floats, Flags, Ints | None]:
         """Each row's entry, exit, event and stratum."""
         sample, (entry, exit) = self.sampler.sample(cohort), cohort.intervals
-        return entry[sample.rows], exit[sample.rows], sample.event == 1, self.strata(cohort, sample)
+        return (
+            cohort.take(entry, sample.rows),
+            cohort.take(exit, sample.rows),
+            sample.event == 1,
+            self.strata(cohort, sample),
+        )
 
 
 class CoxEstimator(Estimator):

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from cohortq.arrays import Flags, Floats, Ints
+from cohortq.arrays import Flags, Floats, Ints, subset
 from cohortq.data.cohort import Cohort
 from cohortq.errors import EstimationError, InputError, counted, located
 from cohortq.kernels.history import after_first
@@ -138,14 +138,14 @@ class Sampler:
         """1 where there is an event, and missing where one that could still happen is not known."""
         if self._measured is not None:
             return np.where(np.isnan(cohort[self._measured][rows]), np.nan, 0.0)
-        ending = cohort[self._events[0]][rows]
+        ending = cohort.take(cohort[self._events[0]], rows)
         for name in self._events[1:]:
             ending = np.where(ending == 0, cohort[name][rows], ending)
         return ending
 
     def _until_outcome(self, cohort: Cohort, rows: Ints, notes: list[str]) -> Ints:
         person, mend = (
-            cohort.person[rows],
+            cohort.take(cohort.person, rows),
             "End each person's rows at the event, or leave the later ones out with `where`.",
         )
         for name in self._events:
@@ -189,8 +189,7 @@ class Sampler:
         event = self._ending(cohort, rows)
         spells = cohort.layout.time is None and self._measured is None
         used = np.flatnonzero(staying if spells else staying & ~np.isnan(event))
-        kept = slice(None) if len(used) == len(rows) else used  # no copy of all
-        return Sample(rows, reached, applies, staying, used, rows[kept], event[kept])
+        return Sample(rows, reached, applies, staying, used, subset(rows, used), subset(event, used))
 
     def _incomplete(self, cohort: Cohort, sample: Sample) -> Flags:
         modelled = np.arange(len(sample.followed)) if self._predicts else sample.used

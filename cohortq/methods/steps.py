@@ -7,7 +7,7 @@ import numpy as np
 from cohortq.arrays import Floats, Ints
 from cohortq.data.cohort import Cohort
 from cohortq.errors import InputError, shown
-from cohortq.kernels.cox import rank_times
+from cohortq.kernels.risk_sets import rank_times
 from cohortq.methods.sample import Sample
 from cohortq.methods.times import reported_periods
 

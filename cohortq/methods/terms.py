@@ -9,7 +9,7 @@ import numpy as np
 from cohortq.arrays import Flags, Floats, Ints
 from cohortq.errors import EstimationError
 from cohortq.kernels.newton import Maximum
-from cohortq.methods.base import Estimates
+from cohortq.methods.base import Block, Estimates
 from cohortq.models.design import Design
 from cohortq.models.tables import named
 from cohortq.results import Coefficient, Key
@@ -47,12 +47,12 @@ class Terms:
         errors = None if se is None else np.concatenate([se[self.kept], se[self.kept] * ratio])
         return Estimates(self._keys, np.concatenate([beta, ratio]), errors, failure)
 
-    def estimates_of_each(self, beta: Floats, se: Floats) -> list[Estimates | None]:
-        """From (data sets, terms) arrays. None where they are missing."""
-        beta, se, known = beta[:, self.kept], se[:, self.kept], ~np.isnan(beta[:, 0])
+    def estimates_of_each(self, beta: Floats, se: Floats) -> Block:
+        """From (data sets, terms) arrays, without the data sets where they are missing."""
+        known = np.flatnonzero(~np.isnan(beta[:, 0]))
+        beta, se = beta[known][:, self.kept], se[known][:, self.kept]
         ratio = np.exp(beta)
-        rows = zip(known.tolist(), np.hstack([beta, ratio]), np.hstack([se, se * ratio]), strict=True)
-        return [Estimates(self._keys, values, errors) if found else None for found, values, errors in rows]
+        return Block(known, self._keys, np.hstack([beta, ratio]), np.hstack([se, se * ratio]))
 
     def _finite(self, beta: Floats, maximum: Maximum) -> tuple[Floats, str | None]:
         """The coefficients, with those that have no estimate made missing, and why."""

@@ -1,11 +1,10 @@
 """The weights of an analysis, with their diagnostics."""
 
 from functools import cached_property
-from itertools import pairwise
 
 import numpy as np
 
-from cohortq.arrays import Floats
+from cohortq.arrays import Floats, subset
 from cohortq.data.cohort import Cohort
 from cohortq.data.stack import Stack
 from cohortq.methods.base import Estimates, Explanation
@@ -24,7 +23,7 @@ class _Shared:
         sample, self._truncate = sampler.sample(cohort), sampler.options.truncate
         fitted = [sample.fitted(k) for k in range(len(sampler.entries))]
         self.weights = Weights(sampler.entries, cohort, sample.followed, fitted, sample.staying)
-        self._used = None if len(sample.used) == len(sample.followed) else sample.used
+        self._used = sample.used
         self._period = None if cohort.layout.time is None else cohort[cohort.layout.time][sample.rows]
         self._count = cohort.count(sample.rows)
         self._last: tuple[Floats | None, tuple[Floats, Floats]] | None = None
@@ -36,7 +35,7 @@ class _Shared:
 
     def used(self, counts: Floats | None) -> tuple[Floats, Floats]:
         total, censoring = self.followed(counts)
-        return (total, censoring) if self._used is None else (total[self._used], censoring[self._used])
+        return subset(total, self._used), subset(censoring, self._used)
 
     @cached_property
     def full(self) -> tuple[Floats, Floats]:
@@ -44,7 +43,9 @@ class _Shared:
 
     @cached_property
     def diagnostics(self) -> dict[Key, float]:
-        return weight_diagnostics(self.full[0], self._count, self._period, self.weights.nonpositive())
+        bounds, nonpositive = np.array([0, len(self._count)]), self.weights.nonpositive()
+        keys, values = weight_diagnostics(self.full[0], self._count, self._period, bounds, nonpositive)
+        return dict(zip(keys, values[0].tolist(), strict=True))
 
 
 class Weighting:
@@ -87,25 +88,19 @@ class Weighting:
         return Explanation([*self._notes, *warnings, *notes], table)
 
 
-def weights_of_each(sampler: Sampler, stack: Stack) -> tuple[Floats, list[dict[Key, float]]]:
-    """The weights of a stack's outcome rows, and each data set's diagnostics."""
+def weights_of_each(sampler: Sampler, stack: Stack) -> tuple[Floats, list[Key], Floats]:
+    """The weights of a stack's outcome rows, and their diagnostics."""
     sample = sampler.sample(stack)
     if not sampler.entries:
-        return np.ones(len(sample.rows)), [{}] * stack.sets
+        return np.ones(len(sample.rows)), [], np.empty((stack.sets, 0))
 
-    def compute() -> tuple[Floats, list[dict[Key, float]]]:
-        fitted = [sample.fitted(k) for k in range(len(sampler.entries))]
+    def compute() -> tuple[Floats, list[Key], Floats]:
+        fitted, rows = [sample.fitted(k) for k in range(len(sampler.entries))], sample.rows
         weights = StackedWeights(sampler.entries, stack, sample.followed, fitted, sample.staying)
-        weight, count = (
-            weights.compute(None, sampler.options.truncate)[0][sample.used],
-            stack.count(sample.rows),
+        weight = subset(weights.compute(None, sampler.options.truncate)[0], sample.used)
+        time = None if stack.layout.time is None else stack[stack.layout.time][rows]
+        return weight, *weight_diagnostics(
+            weight, stack.count(rows), time, stack.bounds(rows), weights.nonpositive()
         )
-        time = None if stack.layout.time is None else stack[stack.layout.time][sample.rows]
-        return weight, [
-            weight_diagnostics(
-                weight[a:b], count[a:b], time if time is None else time[a:b], weights.nonpositive(k)
-            )
-            for k, (a, b) in enumerate(pairwise(stack.bounds(sample.rows).tolist()))
-        ]
 
     return stack.shared((sampler.key, sampler.weights_key), compute)

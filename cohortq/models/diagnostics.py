@@ -1,35 +1,44 @@
 """What a reader must know about a set of weights."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
-from cohortq.arrays import Floats
+from cohortq.arrays import Floats, Ints
 from cohortq.kernels.groups import moments_by
 from cohortq.results import Key
 
+_SUMMARIES = ("weight_mean", "weight_max", "effective_n")
+
 
 def weight_diagnostics(
-    weight: Floats, count: Floats, period: Floats | None, nonpositive: dict[str, float]
-) -> dict[Key, float]:
-    """Over the uncensored rows, and on period data also for each period."""
-    total = float(count @ weight)
-    found = {Key("weight_mean"): total / float(count.sum()), Key("weight_max"): float(weight.max())}
-    if period is None:
-        found[Key("effective_n")] = total**2 / float(count @ weight**2)
-    else:
+    weight: Floats,
+    count: Floats,
+    period: Floats | None,
+    bounds: Ints,
+    nonpositive: Mapping[str, Floats | float],
+) -> tuple[list[Key], Floats]:
+    """Over the uncensored rows, and on period data also for each period.
+
+    The values are (data sets, keys), NaN where a data set has no such period. `bounds` divides the rows.
+    """
+    names = _SUMMARIES if period is None else _SUMMARIES[:2]
+    keys = [Key(name) for name in names]
+    values = _summaries(moments_by(weight, count, bounds, weight[:0], 0.0, 1))[: len(names)]
+    if period is not None:
         origin = period.min()
-        by_period = moments_by(weight, count, period, origin, int(period.max() - origin) + 1)
-        present = np.flatnonzero(by_period[:, 0])
-        rows, sums, squares, most = by_period[present].T
-        for name, values in (
-            ("weight_mean", sums / rows),
-            ("weight_max", most),
-            ("effective_n", sums**2 / squares),
-        ):
-            found |= {
-                Key(name, time=end): value
-                for end, value in zip((present + origin + 1).tolist(), values.tolist(), strict=True)
-            }
-    return found | {Key("nonpositivity", term=column): share for column, share in nonpositive.items()}
+        moments = moments_by(weight, count, bounds, period, origin, int(period.max() - origin) + 1)
+        present = np.flatnonzero(moments[0].any(axis=0))
+        keys += [Key(name, time=end) for name in _SUMMARIES for end in (present + origin + 1).tolist()]
+        values += _summaries(moments[:, :, present])
+    keys += [Key("nonpositivity", term=column) for column in nonpositive]
+    return keys, np.column_stack([*values, *map(np.atleast_1d, nonpositive.values())])
+
+
+def _summaries(moments: Floats) -> list[Floats]:
+    rows, sums, squares, most = moments
+    with np.errstate(invalid="ignore"):
+        return [sums / rows, np.where(rows > 0, most, np.nan), sums**2 / squares]
 
 
 def weight_warnings(weight: Floats, count: Floats, nonpositive: dict[str, float]) -> list[str]:

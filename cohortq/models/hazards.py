@@ -8,28 +8,43 @@ import numpy as np
 from cohortq.arrays import Flags, Floats, Ints
 from cohortq.errors import EstimationError
 from cohortq.kernels import cox
-from cohortq.kernels.cox import RiskSets
-from cohortq.kernels.matrix import centre
+from cohortq.kernels.matrix import centre, few_kinds
 from cohortq.kernels.newton import Maximum, maximise
-from cohortq.kernels.stacks import cox_fits
+from cohortq.kernels.risk_sets import RiskSets, risk_sets
+from cohortq.kernels.stacks import JoinedSets, joined_risk_sets
+
+_ONE_STRATUM = np.empty(0, np.int64)
+_NO_LENGTH = "a row's exit differs from its entry only by rounding error. Round the times."
 
 
 def build_risk_sets(entry: Floats, exit: Floats, event: Flags, stratum: Ints | None = None) -> RiskSets:
     """A row is at risk on entry < t <= exit. `stratum` is 0, 1, ..."""
-    n = len(exit)
-    delayed = entry.max() > entry.min()
-    times = np.concatenate([exit, entry]) if delayed else exit
-    ranks = cox.rank_times(times, times.argsort())
-    exits, entries = ranks[:n], ranks[n:] if delayed else np.zeros(n, np.int64)
-    if delayed and (entries == exits).any():
-        raise EstimationError("a row's exit differs from its entry only by rounding error. Round the times.")
-    span = int(ranks.max()) + 1
-    if stratum is None:
-        return cox.risk_sets(entries, exits, event, np.zeros(span, np.int64))
-    moments, ranks = np.unique(
-        np.concatenate([entries, exits]) + np.tile(stratum, 2) * span, return_inverse=True
-    )
-    return cox.risk_sets(ranks[:n], ranks[n:], event, moments // span)
+    order = _in_order(entry, exit, entry.max() > entry.min())
+    sets, empty = risk_sets(entry, exit, event, _ONE_STRATUM if stratum is None else stratum, order)
+    if empty:
+        raise EstimationError(_NO_LENGTH)
+    return sets
+
+
+def stacked_risk_sets(
+    entry: Floats, exit: Floats, event: Flags, stratum: Ints | None, bounds: Ints
+) -> JoinedSets:
+    """Those of each data set of a stack. `bounds` divides the rows."""
+    delayed = np.maximum.reduceat(entry, bounds[:-1]) > np.minimum.reduceat(entry, bounds[:-1])
+    orders = [
+        _in_order(entry[a:b], exit[a:b], late)
+        for (a, b), late in zip(pairwise(bounds.tolist()), delayed.tolist(), strict=True)
+    ]
+    stratum, ends = _ONE_STRATUM if stratum is None else stratum, np.cumsum([0, *map(len, orders)])
+    sets, empty = joined_risk_sets(entry, exit, event, stratum, bounds, np.concatenate(orders), ends)
+    if empty:
+        raise EstimationError(_NO_LENGTH)
+    return sets
+
+
+def _in_order(entry: Floats, exit: Floats, delayed: bool) -> Ints:
+    """NumPy sorts with SIMD, which numba does not."""
+    return (np.concatenate([exit, entry]) if delayed else exit).argsort()
 
 
 @dataclass(frozen=True)
@@ -51,6 +66,7 @@ class CoxModel:
         """x is (columns, rows) and is overwritten."""
         self._x, self._sets, self._efron = x, sets, efron
         _, self._spread = centre(x, 0)
+        self._kinds = few_kinds(x, x[0])
 
     def fit(self, count: Floats, weight: Floats, near: CoxFit | None = None) -> CoxFit:
         observed = count * self._sets.event
@@ -61,23 +77,6 @@ class CoxModel:
         usable = near is not None and near.maximum.converged and not near.maximum.infinite.any()
         start = near.beta if near is not None and usable else np.zeros(len(self._x))
         beta = start.copy()
-        maximum = maximise(problem, start, beta, self._spread, mass / float(observed.sum()))
+        merged = cox.tabulated(problem, *self._kinds)
+        maximum = maximise(merged, start, beta, self._spread, mass / float(observed.sum()))
         return CoxFit(beta, maximum, problem)
-
-
-class StackedRiskSets:
-    """Those of each data set of a stack. `bounds` divides the rows."""
-
-    def __init__(self, entry: Floats, exit: Floats, event: Flags, stratum: Ints | None, bounds: Ints) -> None:
-        own = [
-            build_risk_sets(entry[a:b], exit[a:b], event[a:b], stratum if stratum is None else stratum[a:b])
-            for a, b in pairwise(bounds.tolist())
-        ]
-        first, last, _, _, opens, late = zip(*own, strict=True)
-        self._sets = RiskSets(np.hstack(first), np.hstack(last), event, bounds[:0], np.hstack(opens), False)
-        self._parts = bounds, np.cumsum([0, *map(len, opens)]), np.array(late)
-
-    def fit(
-        self, x: Floats, count: Floats, weight: Floats, person: Ints, *, efron: bool, robust: bool
-    ) -> tuple[Floats, Floats]:
-        return cox_fits(x, self._sets, count, weight, person, *self._parts, efron, robust)

@@ -4,7 +4,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from cohortq.arrays import Flags, Floats, Ints
+from cohortq.arrays import Flags, Floats, Ints, subset
 from cohortq.data.stack import Stack
 from cohortq.data.strata import crossed, stratify
 from cohortq.errors import EstimationError
@@ -32,16 +32,18 @@ class StackedWeights(WeightProduct):
             self._fit(entry, stack, positions)
 
     def _fit(self, entry: WeightEntry, stack: Stack, positions: Ints) -> None:
-        rows = self._rows[positions]
-        bounds, data_set = stack.bounds(rows), stack.data_set(rows)
+        rows = subset(self._rows, positions)
+        bounds = whole = stack.bounds(rows)
         if not np.diff(bounds).all():
             raise EstimationError("no rows are left to fit a model on.")
         if entry.options.by:
-            order, bounds = in_group_order(crossed(data_set, stratify(stack, entry.options.by, rows)))
+            order, bounds = in_group_order(
+                crossed(stack.data_set(rows), stratify(stack, entry.options.by, rows))
+            )
             positions, rows = positions[order], rows[order]
-        y, count = entry.values(stack, rows), self._count[positions]
+        y, count = entry.values(stack, rows), stack.count(rows)
         if entry.family == "multinomial":
-            if not np.isin(y, entry.levels).all():
+            if not ((y == entry.levels[0]) | (y == entry.levels[1])).all():
                 raise EstimationError("the exposure has a further level.")
             y = (y == entry.levels[1]).astype(float)
         family = NORMAL if entry.family == "normal" else LOGISTIC
@@ -49,13 +51,15 @@ class StackedWeights(WeightProduct):
             found = densities(family, design.matrix(stack, rows), y, count, bounds, design.intercept)
             if np.isnan(found).any():
                 raise EstimationError("a weight model has no plain fit.")
-            self._densities[entry, key] = np.ones(len(self._rows))
-            self._densities[entry, key][positions] = found
+            self._densities[entry, key] = found
+            if rows is not self._rows:
+                self._densities[entry, key] = np.ones(len(self._rows))
+                self._densities[entry, key][positions] = found
             if key == "model" and entry.family == "multinomial":
                 one_sided = np.add.reduceat(y, bounds[:-1]) % np.diff(bounds) == 0
                 lacking = (np.minimum(found, 1 - found) < NO_CHANCE) | one_sided.repeat(np.diff(bounds))
                 tally = self._nonpositive.setdefault(entry.column, np.zeros((2, stack.sets)))
-                tally += np.bincount(data_set, count * lacking), np.bincount(data_set, count)
+                tally += np.add.reduceat(count * lacking, whole[:-1]), np.add.reduceat(count, whole[:-1])
 
     def _density(self, entry: WeightEntry, key: str, count: Floats | None) -> Floats:
         return self._densities[entry, key]
@@ -63,5 +67,5 @@ class StackedWeights(WeightProduct):
     def _parts(self) -> list[slice]:
         return [slice(*pair) for pair in pairwise(self._bounds.tolist())]
 
-    def nonpositive(self, data_set: int) -> dict[str, float]:
-        return {name: tally[0, data_set] / tally[1, data_set] for name, tally in self._nonpositive.items()}
+    def nonpositive(self) -> dict[str, Floats]:
+        return {name: lacking / rows for name, (lacking, rows) in self._nonpositive.items()}

@@ -38,7 +38,7 @@ class WeightProduct(ABC):
 
     def __init__(self, entries: list[WeightEntry], cohort: Cohort, rows: Ints, staying: Flags) -> None:
         self._entries, self._rows, self._staying = entries, rows, staying
-        self._person, self._count = cohort.person[rows], cohort.count(rows)
+        self._person, self._count = cohort.take(cohort.person, rows), cohort.count(rows)
 
     @abstractmethod
     def _density(self, entry: WeightEntry, key: str, count: Floats | None) -> Floats:

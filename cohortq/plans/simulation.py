@@ -4,10 +4,12 @@ import gc
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import cache, partial
+from itertools import compress
 
 import numpy as np
 import pandas as pd
 
+from cohortq.arrays import Floats
 from cohortq.batch import Batch
 from cohortq.collector import Collector
 from cohortq.data.build import build_cohort
@@ -28,6 +30,7 @@ from cohortq.streams import Stream
 
 _ROWS_TO_COLLECT = 200_000
 _STACK_ROWS = 64_000
+_STACK_GAIN = 5  # times as fast as one data set at a time
 _WORK_A_ROW = 50.0  # of generating it
 
 
@@ -97,7 +100,8 @@ class SimulationPlan(Plan):
             self._generators[name].check(self._stream(name, 0, "truth").generator())
             for analysis, method in self.scenario(name)[1].items():
                 with in_analysis(analysis), suppress(EstimationError):  # that may be the pilot's bad luck
-                    work += OVERHEAD + method.reference.work
+                    gain = _STACK_GAIN if analysis in self._stacked(name) else 1
+                    work += (OVERHEAD + method.reference.work) / gain
             most = max(most, work + _WORK_A_ROW * self.scenario(name)[0].pilot.size, OVERHEAD)
         with located("bootstrap.strata"):
             Resampler(self.scenario(self.scenarios[-1])[0].pilot, self.spec.bootstrap.strata)
@@ -160,25 +164,34 @@ class SimulationPlan(Plan):
 
     def _replicates(self, scenario: str, numbers: range, collector: Collector) -> Iterator[None]:
         (source, methods), stacked = self.scenario(scenario), self._stacked(scenario)
+
+        def generated(replicate: int) -> dict[str, Floats]:
+            return source.columns(self._stream(scenario, replicate, "data"))
+
         step = _STACK_ROWS // source.pilot.size if stacked else 1
         for own in (numbers[start : start + step] for start in range(0, len(numbers), step)):
             yield
-            data = [source.columns(self._stream(scenario, replicate, "data")) for replicate in own]
-            ready = source.estimate_together(stacked, data)
-            for k, replicate in enumerate(own):
-                cohort = None
-                for name, method in methods.items():
-                    if found := name in ready and ready[name][k]:
-                        collector.add(replicate, name, found)
-                        continue
-                    yield
-                    cohort, stream = (
-                        cohort or source.cohort(data[k]),
-                        self._stream(scenario, replicate, f"analysis {name}"),
-                    )
-                    short = partial(collector.fail, replicate, name, SOME_RESAMPLES)
-                    collector.attempt(replicate, name, partial(self._analyse, method, cohort, stream, short))
-            del data, cohort  # before the next is made
+            # Data are kept only for analyses that are sure to want them. A fit that needs care has them made again.
+            columns = generated if len(stacked) == len(methods) else cache(generated)
+            blocks = source.estimate_together(stacked, map(columns, own)) if stacked else {}
+            left = np.ones((len(own), len(methods)), dtype=bool)
+            for j, name in enumerate(methods):
+                collector.add_blocks(own.start, name, blocks.get(name, []))
+                for block in blocks.get(name, []):
+                    left[block.sets, j] = False
+            for k in np.flatnonzero(left.any(axis=1)):
+                wanted = dict(compress(methods.items(), left[k]))
+                yield from self._alone(scenario, own[k], source.cohort(columns(own[k])), wanted, collector)
+            del columns  # before the next are made
+
+    def _alone(
+        self, scenario: str, replicate: int, cohort: Cohort, methods: dict[str, Method], collector: Collector
+    ) -> Iterator[None]:
+        for name, method in methods.items():
+            yield
+            stream = self._stream(scenario, replicate, f"analysis {name}")
+            short = partial(collector.fail, replicate, name, SOME_RESAMPLES)
+            collector.attempt(replicate, name, partial(self._analyse, method, cohort, stream, short))
 
     def _analyse(
         self, method: Method, cohort: Cohort, stream: Stream, short: Callable[[], None]

@@ -30,6 +30,12 @@ CASES = {
     "crude": (SPELLS, {"model": "exposure + at_work"}),
     "weighted": (SPELLS, {"model": "exposure", "weights": [X1]}),
     "by id": (SPELLS, {"model": "exposure", "where": "id <= 150", "robust": True}),
+    "spells in strata": (SPELLS, {"model": "exposure", "strata": ["at_work"]}),
+    "many kinds": (SPELLS, {"model": "exposure + log(id)"}),
+    "as many columns as cells, yet not saturated": (
+        SPELLS,
+        {"model": "exposure", "weights": [{**X1, "model": "x0 + u + I(x0 + u)"}]},
+    ),
     "ties": (PERIODS, {"model": "a + C(site)"}),
     "breslow in strata": (
         PERIODS,
@@ -91,3 +97,24 @@ def test_a_stack_gives_what_its_data_sets_give(name, monkeypatch):
 def test_a_data_set_that_fails_does_so_alone_and_for_its_own_reason(simulation, options, n, monkeypatch):
     batch, _ = assert_as_alone(plan(simulation, options, n), monkeypatch, 60)
     assert 0 < len({failure.replicate for failure in batch.failures}) < 60
+
+
+def test_data_sets_that_end_in_different_periods_have_diagnostics_for_their_own(monkeypatch):
+    short = {**PERIODS, "periods": 16}
+    batch, _ = assert_as_alone(plan(short, {"model": "a", "weights": [A]}, 80), monkeypatch, 30)
+    last = max(
+        (row for row in batch.rows if row[1].quantity == "weight_max"), key=lambda row: row[1].time or 0
+    )
+    assert 0 < np.isnan(batch.values[:, batch.rows.index(last), 0]).sum() < 30
+
+
+def test_a_stack_and_an_analysis_outside_it_see_the_same_data():
+    analyses = {
+        "alone": {"method": "weibull", "event": "event", "model": "exposure"},
+        "stacked": {"method": "cox", "event": "event", "model": "exposure"},
+    }
+    both = prepare_study({"simulation": SPELLS, "analyses": analyses}).plan.run("base", 3, 9)
+    assert list(dict.fromkeys(name for name, _ in both.rows)) == list(analyses)
+    for name, options in analyses.items():
+        own = prepare_study({"simulation": SPELLS, "analyses": {name: options}}).plan.run("base", 3, 9)
+        assert own.values.tobytes() == both.values[:, [both.rows.index(row) for row in own.rows]].tobytes()

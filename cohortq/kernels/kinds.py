@@ -1,0 +1,76 @@
+"""People with equal histories, told apart by a 64-bit hash.
+
+Among 100,000 kinds, the chance that any two are merged is 3e-10.
+"""
+
+import numpy as np
+
+from cohortq.arrays import Floats, Ints
+from cohortq.kernels.distributions import mix
+from cohortq.kernels.jit import kernel
+from cohortq.kernels.matrix import gather, group_starts, longest_group
+from cohortq.kernels.vector import bits, widen
+
+
+@kernel
+def history_hashes(values: Floats, starts: Ints) -> np.ndarray:
+    """A hash of each person's values, in their order."""
+    places = np.empty(longest_group(starts), np.uint64)
+    for k in range(len(places)):
+        places[k] = mix(np.uint64(1), np.uint64(k))
+    out = np.zeros(len(starts) - 1, np.uint64)
+    for person in range(len(out)):
+        own, total = values[starts[person] : starts[person + 1]], np.uint64(0)
+        for k in range(len(own)):
+            total += mix(places[k], np.uint64(bits(own[k])))
+        out[person] = total
+    return out
+
+
+@kernel
+def one_of_each(hashes: np.ndarray, starts: Ints) -> tuple[Ints, Ints, Floats]:
+    """The rows of the first person of each kind, the number of each one's rows, and how many are of that kind."""
+    people, size = len(hashes), 16
+    while size < 4 * people:
+        size *= 2
+    slots, mask = np.zeros(size, np.uint32), np.uint64(size - 1)  # a slot holds 1 + a kind's first person
+    firsts, counts, kinds = np.empty(people + 1, np.int64), np.zeros(people + 1, np.int32), 0
+    for person in range(people):
+        key = hashes[person]
+        slot = key & mask
+        # Whether a person is of a new kind cannot be foreseen, so only a collision takes a branch.
+        while True:
+            first = np.uint32(slots[slot] + (slots[slot] == 0) * (person + 1))
+            if hashes[np.uint32(first - 1)] == key:
+                break
+            slot = (slot + np.uint64(1)) & mask
+        slots[slot], firsts[np.uint64(kinds)] = first, person
+        counts[first] += 1
+        kinds += first == person + 1
+    lengths, copies, kept = np.empty(kinds, np.int64), np.empty(kinds), 0
+    rows = np.empty(starts[-1], np.int64)
+    for kind in range(kinds):
+        person = firsts[kind]
+        lengths[kind], copies[kind] = starts[person + 1] - starts[person], counts[person + 1]
+        for row in range(starts[person], starts[person + 1]):
+            rows[kept] = row
+            kept += 1
+    return rows[:kept], lengths, copies
+
+
+@kernel
+def kinds_of_people(table: Floats, id: Floats) -> tuple[Floats, Ints, Floats]:
+    """As `one_of_each`, with those rows of `table`, which is (columns, rows). `id` is 1, 2, ... in order."""
+    widen()
+    hashes = np.ones(len(id), np.uint64)
+    for j in range(len(table)):
+        column = table[j]
+        for i in range(len(id)):
+            hashes[i] = mix(hashes[i], np.uint64(bits(column[i])))
+    if id[-1] == len(id):
+        starts = np.arange(len(id) + 1)
+    else:
+        starts = group_starts(id.astype(np.int64))
+        hashes = history_hashes(hashes.view(np.float64), starts)
+    rows, lengths, copies = one_of_each(hashes, starts)
+    return gather(table, rows), lengths, copies
