@@ -13,7 +13,7 @@ import numpy as np
 from cohortq.arrays import Floats, Ints
 from cohortq.kernels.distributions import mix, poisson_quantile, probit, truncated_probit, uniform
 from cohortq.kernels.jit import inlined, kernel, lean
-from cohortq.kernels.vector import dot, exp, expit, fma, log, widen
+from cohortq.kernels.vector import aligned, dot, exp, expit, fma, log, widen
 
 LANES = 256
 
@@ -224,9 +224,7 @@ def simulate(
     period, the place and the copy, and not on the block or on what else the program does.
     """
     widen()
-    spare = np.zeros(code.registers * LANES + 8)
-    offset = (-spare.ctypes.data // 8) % 8  # start on a cache line
-    r = spare[offset : offset + code.registers * LANES].reshape(code.registers, LANES)
+    r = aligned(code.registers * LANES).reshape(code.registers, LANES)
     at, ones = np.zeros(len(code.slots), np.uint64), np.ones(LANES)
     person, counter = np.zeros(LANES, np.int64), np.zeros(LANES, np.uint64)
     done = 0

@@ -7,13 +7,14 @@ place.
 import math
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
 from cohortq.arrays import Floats
-from cohortq.kernels.jit import inlined
+from cohortq.kernels.jit import inlined, kernel
 
 _LANES = 16
 _DOUBLE, _INDEX = ir.DoubleType(), ir.IntType(32)
@@ -25,16 +26,29 @@ _EXP_SERIES = tuple(1 / math.factorial(k) for k in range(12, -1, -1))
 _ATANH_SERIES = tuple(2 / k for k in range(19, 0, -2))
 
 
-def _multiply_add(builder: Any, suffix: str, arguments: list[Any]) -> Any:
+def multiply_add(builder: Any, suffix: str, arguments: list[Any]) -> Any:
     kind = arguments[0].type
     signature = ir.FunctionType(kind, [kind] * 3)
     function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.fmuladd.{suffix}")
     return builder.call(function, arguments)
 
 
+def repeated(builder: Any, value: Any, width: int) -> Any:
+    empty = ir.VectorType(value.type, width)(None)
+    return builder.shuffle_vector(builder.insert_element(empty, value, _INDEX(0)), empty, _picks([0] * width))
+
+
+def folded(builder: Any, vector: Any) -> Any:
+    """The sum of its lanes, by halves."""
+    while (half := vector.type.count // 2) > 0:
+        halves = [_picks(list(range(start, start + half))) for start in (0, half)]
+        vector = builder.fadd(*(builder.shuffle_vector(vector, vector, pick) for pick in halves))
+    return builder.extract_element(vector, _INDEX(0))
+
+
 def _type_fma(_: Any, a: Any, b: Any, c: Any) -> Any:
     signature = types.float64(types.float64, types.float64, types.float64)
-    return signature, lambda _, builder, __, values: _multiply_add(builder, "f64", list(values))
+    return signature, lambda _, builder, __, values: multiply_add(builder, "f64", list(values))
 
 
 def _type_bits(_: Any, x: Any) -> Any:
@@ -72,19 +86,13 @@ def _type_lane_dot(_: Any, a: Any, b: Any, n: Any) -> Any:
         # The last _LANES items come first, without those of them that a whole block will take.
         last = builder.sub(n, n.type(_LANES))
         taken = builder.and_(builder.neg(n), n.type(_LANES - 1))
-        wholes = ir.VectorType(n.type, _LANES)
-        everywhere = builder.shuffle_vector(
-            builder.insert_element(wholes(None), taken, _INDEX(0)), wholes(None), _picks([0] * _LANES)
+        own = builder.icmp_signed(
+            ">=", ir.VectorType(n.type, _LANES)(list(range(_LANES))), repeated(builder, taken, _LANES)
         )
-        own = builder.icmp_signed(">=", wholes(list(range(_LANES))), everywhere)
         sums = cgutils.alloca_once_value(builder, builder.select(own, builder.fmul(*load(last)), lanes(None)))
         with cgutils.for_range_slice(builder, n.type(0), last, n.type(_LANES)) as (at, _):
-            builder.store(_multiply_add(builder, f"v{_LANES}f64", [*load(at), builder.load(sums)]), sums)
-        folded = builder.load(sums)
-        while (half := folded.type.count // 2) > 0:
-            halves = [_picks(list(range(start, start + half))) for start in (0, half)]
-            folded = builder.fadd(*(builder.shuffle_vector(folded, folded, pick) for pick in halves))
-        return builder.extract_element(folded, _INDEX(0))
+            builder.store(multiply_add(builder, f"v{_LANES}f64", [*load(at), builder.load(sums)]), sums)
+        return folded(builder, builder.load(sums))
 
     return types.float64(a, b, types.int64), generate
 
@@ -169,3 +177,11 @@ def combine(out: Floats, factors: Floats, x: Floats) -> None:
         else:
             for i in range(len(out)):
                 out[i] = fma(h, c[i], fma(g, b[i], f * a[i]))
+
+
+@kernel
+def aligned(size: int) -> Floats:
+    """Zeros that start on a cache line. A load that straddles two takes twice as long."""
+    spare = np.zeros(size + 8)
+    offset = (-spare.ctypes.data // 8) % 8
+    return spare[offset : offset + size]

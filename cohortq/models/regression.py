@@ -22,7 +22,8 @@ from cohortq.kernels.matrix import (
     take_rows,
 )
 from cohortq.kernels.newton import Maximum, maximise
-from cohortq.kernels.refit import person_sums, refit
+from cohortq.kernels.person_sums import Sums, person_sums
+from cohortq.kernels.refit import refit
 
 Family = Literal["logistic", "normal", "poisson", "multinomial"]
 _CODES = {
@@ -69,7 +70,7 @@ class Regression:
         self.means, spread = _centred(x, intercept)
         self.spread = np.tile(spread, self.levels - 1) if self.levels > 2 else spread
         self._by_sums = repeated and len(y) >= max(_ROWS_FOR_SUMS, len(x.varying)) * len(self._rows)
-        self._sums: tuple[Fit, Matrix, Floats] | None = None
+        self._sums: tuple[Fit, Matrix, Sums] | None = None
 
     @property
     def matrix(self) -> Matrix:
@@ -144,10 +145,10 @@ class Regression:
                 return Fit(beta, full.maximum, False, sigma)
         return self.fit(counts[self._people].repeat(self._rows), full)
 
-    def _sums_at(self, full: Fit) -> tuple[Matrix, Floats]:
+    def _sums_at(self, full: Fit) -> tuple[Matrix, Sums]:
         if self._sums is None or self._sums[0] is not full:
             matrix = self.matrix
-            sums = person_sums(matrix, self.y, _CODES[self.family], full.beta, np.ones(len(self._rows)))
+            sums = person_sums(matrix, self.y, _CODES[self.family], full.beta, np.ones(len(self._rows)), True)
             if self.sums_suffice:
                 matrix = matrix._replace(varying=np.empty((len(matrix.varying), 0)))
             self._sums = full, matrix, sums

@@ -8,6 +8,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.special import expit
 
+from cohortq.kernels.glm import LOGISTIC, NORMAL, POISSON
+from cohortq.kernels.matrix import Matrix
+from cohortq.kernels.person_sums import person_sums
 from cohortq.models.regression import Regression
 from cohortq.models.runs import Runs
 
@@ -80,3 +83,32 @@ def test_runs_add_up_as_their_rows_do(rows):
     owner, place = np.array(rows, dtype=np.int64).reshape(-1, 2).T
     weight = np.array([3.0, 0.0, 0.5])
     assert list(Runs(owner, place, 5).total(weight)) == list(np.bincount(place, weight[owner], 5))
+
+
+@given(
+    st.sampled_from([LOGISTIC, NORMAL, POISSON]),
+    st.integers(0, 10**6),
+    st.integers(0, 13),
+    st.lists(st.integers(1, 20) | st.integers(300, 400), max_size=40),
+)
+def test_sums_in_tiles_are_the_sums_over_each_persons_rows(family, seed, v, lengths):
+    random, lengths = np.random.default_rng(seed), np.array([8, *lengths])
+    starts, n = np.cumsum([0, *lengths]), lengths.sum()
+    x, y, beta = (
+        random.normal(size=(v, n)),
+        random.integers(0, 2, n).astype(float),
+        random.normal(0, 0.3, v + 1),
+    )
+    matrix = Matrix(np.ones((1, len(lengths))), x, starts, np.arange(v + 1))
+    count, eta = random.poisson(1, len(lengths)).astype(float), beta[0] + beta[1:] @ x
+    mean = {LOGISTIC: expit(eta), NORMAL: eta, POISSON: np.exp(eta)}[family]
+    variance = {LOGISTIC: mean * (1 - mean), NORMAL: np.ones(n), POISSON: mean}[family]
+    products = [row for j in range(v) for row in (x[j] * (y - mean), *(x[j] * x[: j + 1] * variance))]
+    own, products = (
+        np.add.reduceat(rows, starts[:-1], axis=1) * count
+        for rows in ([y - mean, variance, *(x * variance)], [*products, (y - mean) ** 2 * (family == NORMAL)])
+    )
+    for apart in (True, False):
+        found = person_sums(matrix, y, family, beta, count, apart)
+        assert_allclose(found.own, own, atol=1e-9)
+        assert_allclose(found.products, products if apart else products.sum(axis=1, keepdims=True), atol=1e-9)

@@ -1,0 +1,179 @@
+"""A generalised linear model's score and information, as sums over each person's rows.
+
+Rows are read where they lie, in tiles of eight. A person's last tile reaches into other people's rows, which get no
+weight there.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cohortq.arrays import Floats, Ints
+from cohortq.kernels.glm import LOGISTIC, NORMAL, logistic_terms
+from cohortq.kernels.jit import kernel, lean
+from cohortq.kernels.lanes import (
+    WIDTH,
+    between,
+    filled,
+    fma,
+    fma_four,
+    four_zeros,
+    load,
+    load_four,
+    store,
+    times,
+    total,
+    total_four,
+)
+from cohortq.kernels.matrix import Matrix, group_predictor, longest_group
+from cohortq.kernels.vector import aligned, dot, exp, widen
+
+_TILES = 40  # at a time, so that their rows stay in the first-level cache
+
+
+class Sums(NamedTuple):
+    own: Floats  # (2 + varying columns, people): those that `spread_out` takes
+    # For each varying column its score and its row of the information, and last the squared residual.
+    products: Floats  # (sums, people), or (sums, 1) for all of them together
+
+
+class _Block(NamedTuple):
+    """The tiles of a few people."""
+
+    people: Ints
+    ends: Ints  # each one's last tile + 1
+    at: Ints  # each tile's first row
+    residual: Floats  # first the outcome
+    variance: Floats  # first the linear predictor
+    weight: Floats
+
+
+@kernel
+def person_sums(matrix: Matrix, y: Floats, family: int, beta: Floats, count: Floats, apart: bool) -> Sums:
+    """With each person taken `count` times."""
+    assert WIDTH <= matrix.starts[-1] == matrix.varying.shape[1] == len(y)  # `load` checks no bounds
+    v, tiles = len(matrix.varying), _TILES + longest_group(matrix.starts) // WIDTH + 1
+    products = np.zeros((v * (v + 3) // 2 + 1, len(count) if apart else 1))
+    sums = Sums(np.zeros((2 + v, len(count))), products)
+    places, work = np.empty((3, tiles), np.int64), aligned(3 * WIDTH * tiles).reshape(3, -1)
+    room = _Block(places[0], places[1], places[2], work[0], work[1], work[2])
+    slopes, base = beta[matrix.order[len(matrix.fixed) :]], group_predictor(matrix, beta)
+    _fill(matrix, y, family, slopes, base, count, apart, room, sums)
+    return sums
+
+
+@lean
+def _fill(
+    matrix: Matrix,
+    y: Floats,
+    family: int,
+    slopes: Floats,
+    base: Floats,
+    count: Floats,
+    apart: bool,
+    room: _Block,
+    sums: Sums,
+) -> None:
+    widen()
+    x, rows, people, tiles = matrix.varying, matrix.starts[-1], 0, 0
+    for person in range(len(count)):
+        low, high = matrix.starts[person], matrix.starts[person + 1]
+        if count[person]:
+            for row in range(low, high, WIDTH):
+                room.at[tiles] = at = min(row, rows - WIDTH)
+                eta = filled(base[person])
+                for j in range(len(x)):
+                    eta = fma(filled(slopes[j]), load(x, j * rows + at), eta)
+                store(room.residual, WIDTH * tiles, between(load(y, at), row - at, high - at))
+                store(room.variance, WIDTH * tiles, between(eta, row - at, high - at))
+                store(room.weight, WIDTH * tiles, between(filled(count[person]), row - at, high - at))
+                tiles += 1
+            room.people[people], room.ends[people] = person, tiles
+            people += 1
+        if tiles and (apart or tiles >= _TILES or person == len(count) - 1):
+            n, products = WIDTH * tiles, sums.products[:, person if apart else 0]
+            block = _Block(
+                room.people[:people],
+                room.ends,
+                room.at[:tiles],
+                room.residual[:n],
+                room.variance[:n],
+                room.weight,
+            )
+            products[-1] += _terms(family, block.residual, block.variance, block.weight)
+            _own_sums(x, block, sums.own, products)
+            _information(x, block, products)
+            people = tiles = 0
+
+
+@lean
+def _terms(family: int, y: Floats, eta: Floats, weight: Floats) -> float:
+    """Turn y into weighted residuals, and eta into weighted variances. Gives a normal model's sum of squares."""
+    widen()
+    if family == LOGISTIC:
+        for i in range(len(y)):
+            residual, variance, _ = logistic_terms(y[i], eta[i])
+            y[i], eta[i] = weight[i] * residual, weight[i] * variance
+    elif family != NORMAL:
+        for i in range(len(y)):
+            mean = exp(eta[i])
+            y[i], eta[i] = weight[i] * (y[i] - mean), weight[i] * mean
+    else:
+        for i in range(len(y)):
+            eta[i] = y[i] - eta[i]
+            y[i] = weight[i] * eta[i]
+        squares = dot(y, eta)
+        for i in range(len(y)):
+            eta[i] = weight[i]
+        return squares
+    return 0.0
+
+
+@lean
+def _own_sums(x: Floats, block: _Block, own: Floats, products: Floats) -> None:
+    """And the score."""
+    widen()
+    first = 0
+    for k, person in enumerate(block.people):
+        residual = variance = filled(0.0)
+        for tile in range(first, block.ends[k]):
+            residual = fma(filled(1.0), load(block.residual, WIDTH * tile), residual)
+            variance = fma(filled(1.0), load(block.variance, WIDTH * tile), variance)
+        own[0, person], own[1, person], first = total(residual), total(variance), block.ends[k]
+    for j in range(0, len(x), 4):
+        scores, first = four_zeros(), 0
+        for k, person in enumerate(block.people):
+            sums = four_zeros()
+            for tile in range(first, block.ends[k]):
+                columns = load_four(x, j, block.at[tile])
+                scores = fma_four(load(block.residual, WIDTH * tile), columns, scores)
+                sums = fma_four(load(block.variance, WIDTH * tile), columns, sums)
+            found, first = total_four(sums), block.ends[k]
+            for a in range(min(4, len(x) - j)):
+                own[2 + j + a, person] = found[a]
+        found = total_four(scores)
+        for a in range(j, min(j + 4, len(x))):
+            products[a * (a + 3) // 2] += found[a - j]
+
+
+@lean
+def _information(x: Floats, block: _Block, products: Floats) -> None:
+    """Four columns by four, so that each number loaded serves four sums."""
+    widen()
+    for j in range(0, len(x), 4):
+        for k in range(0, j + 1, 4):
+            first = second = third = fourth = four_zeros()
+            for tile, at in enumerate(block.at):
+                left, right, variance = (
+                    load_four(x, j, at),
+                    load_four(x, k, at),
+                    load(block.variance, WIDTH * tile),
+                )
+                first = fma_four(times(left[0], variance), right, first)
+                second = fma_four(times(left[1], variance), right, second)
+                third = fma_four(times(left[2], variance), right, third)
+                fourth = fma_four(times(left[3], variance), right, fourth)
+            found = total_four(first), total_four(second), total_four(third), total_four(fourth)
+            for a in range(j, min(j + 4, len(x))):
+                for b in range(k, min(k + 4, a + 1)):
+                    products[a * (a + 3) // 2 + 1 + b] += found[a - j][b - k]
