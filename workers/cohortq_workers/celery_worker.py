@@ -1,5 +1,6 @@
 """A Celery worker that runs chunks."""
 
+import gc
 import logging
 import os
 import time
@@ -69,6 +70,8 @@ def run_worker(settings: Settings, processes: int, log_level: str, starting: Cal
         "loglevel": log_level,
     }
     flags = [f"--{name}={value}" for name, value in options.items()]
+    gc.freeze()  # what was imported stays shared with the children
+    gc.set_threshold(700)  # Python's own. The command line raised it, which suits a short life only
     starting()
     broker.app.set_default()
     broker.app.worker_main(["--quiet", "worker", "--without-gossip", "--without-mingle", *flags])
