@@ -52,7 +52,7 @@ def nonpositivity(folder: Path) -> Work:
     theirs = ["Rscript", HERE / "peers/nonpositivity.R"]
     return Work(
         ours,
-        (1000, 41_000),
+        (1000, 81_000),
         "quantity == 'log_hr' and term == 'exposure'",
         "R's `coxph`",
         theirs,

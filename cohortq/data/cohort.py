@@ -92,8 +92,8 @@ class Cohort:
         return self.take(self.copies, rows) if self.people == self.size else self.copies[self.person[rows]]
 
     def take(self, column: NDArray[Item], rows: Ints) -> NDArray[Item]:
-        """column[rows]. Most analyses use every row, and a plain copy is several times faster."""
-        return column.copy() if rows is self._all else column[rows]
+        """column[rows]. Most analyses use every row, and then get the column itself: do not write to it."""
+        return column if rows is self._all else column[rows]
 
     def shared(self, key: Hashable, build: Callable[[], T]) -> T:
         """Work that several analyses of this cohort would otherwise each do."""
@@ -133,7 +133,7 @@ class Cohort:
         return self.known(tree, rows, what, "or say what is meant with isna()") != 0
 
     def known(self, tree: Expression, rows: Ints, what: str, mend: str) -> Floats:
-        """The values on some rows, none of them missing."""
+        """The values on some rows, none of them missing. Do not write to them."""
         values = self.take(evaluate(tree, self), rows)
         if not np.isfinite(values).all():
             bad = rows[~np.isfinite(values)]

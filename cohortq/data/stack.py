@@ -1,7 +1,6 @@
 """Many small generated data sets as one cohort, so that the steps of an analysis are taken once for all."""
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
@@ -10,32 +9,23 @@ from cohortq.data.cohort import Cohort, Layout
 from cohortq.kernels.kinds import kinds_of_people
 
 
-class Kinds(NamedTuple):
-    """A data set in which people who are alike are kept once."""
-
-    table: Floats  # (columns, rows)
-    lengths: Ints  # each kind's rows
-    copies: Floats  # and people
-
-    @classmethod
-    def of(cls, data: Mapping[str, Floats], names: Sequence[str]) -> "Kinds":
-        table = np.array([data[name] for name in names], float)
-        return cls(*kinds_of_people(table, np.ascontiguousarray(data["id"], float)))
+def reduced(data: Mapping[str, Floats], names: Sequence[str]) -> Floats:
+    """Those columns of a data set, for a `Stack`. People who are alike in them are kept once."""
+    return kinds_of_people(np.array([*map(data.__getitem__, names), data["id"]], float))
 
 
 class Stack(Cohort):
-    def __init__(self, layout: Layout, names: Sequence[str], data: Sequence[Kinds]) -> None:
-        tables, lengths, copies = zip(*data, strict=True)
-        self._firsts = np.cumsum([0, *map(len, copies)])
-        table, person = np.concatenate(tables, axis=1), np.arange(self._firsts[-1])
-        if table.shape[1] > len(person):
-            person = person.repeat(np.concatenate(lengths))
-        super().__init__(layout, person, dict(zip(names, table, strict=True)).__getitem__, str)
-        self.sets, self.copies = len(data), np.concatenate(copies)
+    def __init__(self, layout: Layout, names: Sequence[str], data: Sequence[Floats]) -> None:
+        *columns, copies = np.concatenate(data, axis=1)
+        firsts = copies > 0
+        person = np.arange(len(copies)) if firsts.all() else firsts.cumsum() - 1
+        super().__init__(layout, person, dict(zip(names, columns, strict=True)).__getitem__, str)
+        self.sets, self.copies = len(data), copies if self.people == self.size else copies[firsts]
+        self._bounds = np.cumsum([0, *(own.shape[1] for own in data)])
 
     def bounds(self, rows: Ints) -> Ints:
         """Where each data set begins among `rows`, and the end."""
-        return np.searchsorted(rows, self.starts[self._firsts])
+        return np.searchsorted(rows, self._bounds)
 
     def data_set(self, rows: Ints) -> Ints:
         return np.repeat(np.arange(self.sets), np.diff(self.bounds(rows)))

@@ -14,8 +14,9 @@ from pydantic import Field
 from cohortq.arrays import Floats, Ints
 from cohortq.errors import EstimationError
 from cohortq.generators.base import Estimand, Generator, Source, Truth
+from cohortq.kernels.distributions import mix, uniform
 from cohortq.kernels.jit import lean
-from cohortq.kernels.vector import bits, from_bits, widen
+from cohortq.kernels.vector import bits, from_bits, log, widen
 from cohortq.models.hazards import CoxModel, build_risk_sets
 from cohortq.results import Key
 from cohortq.spec.schema import Section, Simulation
@@ -36,16 +37,19 @@ class NonpositivityParameters(Section):
 
 
 @lean
-def _live(table: Floats, stays: Floats, mean_times: Floats, randomized: bool) -> None:
-    """Fill in `_COLUMNS`, from uniform numbers in x0 to x1 and exponential ones in time."""
+def _live(table: Floats, key: int, before: int, stays: Floats, mean_times: Floats, randomized: bool) -> None:
+    """Fill in `_COLUMNS` from x0 to time, for the people who follow `before` others."""
     widen()
     x0, u, at_work, x1, exposure, time = table[1], table[2], table[3], table[4], table[5], table[6]
-    stay = stays[0], stays[1], stays[2], stays[3]
+    stay, own = (stays[0], stays[1], stays[2], stays[3]), np.uint64(key)
     for i in range(len(time)):
-        exposed, healthy, coin = x0[i] < 0.5, u[i] < 0.5, at_work[i] < 0.5
+        coins = np.int64(mix(own, np.uint64(3 * (before + i))) >> np.uint64(61))
+        exposed, healthy = coins & 1 > 0, coins & 2 > 0
         chance = (stay[3] if exposed else stay[2]) if healthy else (stay[1] if exposed else stay[0])
-        x0[i], u[i], at_work[i] = exposed, healthy, x1[i] < chance
-        x1[i] = coin & ((at_work[i] > 0.0) | randomized)
+        stayed = uniform(own, np.uint64(3 * (before + i) + 1)) < chance
+        x0[i], u[i], at_work[i], x1[i] = exposed, healthy, stayed, (coins > 3) & (stayed | randomized)
+    for i in range(len(time)):
+        time[i] = -log(uniform(own, np.uint64(3 * (before + i) + 2)))
     for i in range(len(time)):
         exposure[i] = x0[i] + x1[i]
         time[i] *= mean_times[np.uint64(exposure[i] + 3.0 * u[i])]
@@ -71,6 +75,10 @@ def _censor(table: Floats, end: float) -> None:
         id[i], time[i], event[i] = i + 1, min(time[i], end), time[i] <= end
 
 
+def _key(random: np.random.Generator) -> int:
+    return int(random.bit_generator.random_raw()) >> 1
+
+
 class Nonpositivity(Generator):
     Parameters = NonpositivityParameters
     shape = {"id": "id", "exit": "time"}
@@ -93,12 +101,10 @@ class Nonpositivity(Generator):
             [1 / (1 + math.exp(beta * x0 - gamma * u - theta)) for u in (0, 1) for x0 in (0, 1)]
         )
 
-    def _people(self, n: int, random: np.random.Generator, randomized: bool) -> Floats:
+    def _people(self, n: int, key: int, before: int, randomized: bool) -> Floats:
         """(`_COLUMNS`, n), before anybody is censored."""
         table = np.empty((len(_COLUMNS), n))
-        random.random(out=table[1:5])
-        random.standard_exponential(out=table[6])
-        _live(table, self._stays, self._mean_times, randomized)
+        _live(table, key, before, self._stays, self._mean_times, randomized)
         return table
 
     def _end_of_study(self, time: Floats) -> float:
@@ -108,7 +114,7 @@ class Nonpositivity(Generator):
         return _quantile(time, position)
 
     def generate(self, random: np.random.Generator) -> dict[str, Floats]:
-        table = self._people(self._parameters.n, random, randomized=False)
+        table = self._people(self._parameters.n, _key(random), 0, randomized=False)
         _censor(table, self._end_of_study(table[6].copy()))
         return {name: table[j] for j, name in enumerate(_COLUMNS)}
 
@@ -137,9 +143,9 @@ class Nonpositivity(Generator):
         A Cox fit needs only the order of the deaths. Grouping them in so many steps moves it by about one
         part in _STEPS, far less than its Monte Carlo error, and leaves few rows to fit.
         """
-        time, kind = np.empty(n), np.empty(n, np.int8)
+        time, kind, key = np.empty(n), np.empty(n, np.int8), _key(random)
         for start in range(0, n, _BLOCK):
-            _, x0, u, _, x1, _, own, _ = self._people(min(_BLOCK, n - start), random, randomized)
+            _, x0, u, _, x1, _, own, _ = self._people(min(_BLOCK, n - start), key, start, randomized)
             time[start : start + _BLOCK], kind[start : start + _BLOCK] = own, 4 * u + 2 * x1 + x0
         died = time <= self._end_of_study(time.copy())
         dead = kind[died][time[died].argsort()]

@@ -12,6 +12,7 @@ import numpy as np
 
 from cohortq.arrays import Flags, Floats, Ints
 from cohortq.kernels.jit import inlined, kernel, lean
+from cohortq.kernels.lanes import filled, load, plus, store
 from cohortq.kernels.matrix import FEW, gather
 from cohortq.kernels.newton import factor, likelihood, solve
 from cohortq.kernels.risk_sets import RiskSets
@@ -74,23 +75,62 @@ def tabulated(problem: Cox, kind: Ints, firsts: Ints) -> Cox:
     """
     if not 0 < len(firsts) * len(problem.time) <= FEW * len(kind):  # copies can make more steps than rows
         return problem
-    table, by_row = np.empty((len(firsts), len(problem.time))), np.zeros((5, len(firsts)))
-    _tabulate(problem, kind, table, by_row[3], by_row[4])
     x, sets, copies, _, _, time, gone, weight, _, _, by_step, by_time, tree = problem
-    x, mass, observed = gather(x, firsts), by_row[3], by_row[4]
-    return Cox(x, sets, copies, mass, observed, time, gone, weight, table, by_row, by_step, by_time, tree)
+    table, by_row = np.empty((len(firsts), len(time))), np.zeros((5, len(firsts)))
+    mass, observed = by_row[3], by_row[4]
+    _tabulate(problem, kind, np.zeros((len(sets.opens) + 1, FEW)), table, mass, observed)
+    return Cox(
+        gather(x, firsts),
+        sets,
+        copies,
+        mass,
+        observed,
+        time,
+        gone,
+        weight,
+        table,
+        by_row,
+        by_step,
+        by_time,
+        tree,
+    )
 
 
 @lean
-def _tabulate(problem: Cox, kind: Ints, table: Floats, present: Floats, observed: Floats) -> None:
+def _tabulate(
+    problem: Cox, kind: Ints, cells: Floats, table: Floats, present: Floats, observed: Floats
+) -> None:
     widen()
     mass, own, chosen = problem.mass, problem.by_row[0], problem.by_row[1]
+    plain = not problem.sets.late and not dot(problem.gone, problem.gone) > 0.0
     for g in range(len(table)):
         for i in range(len(kind)):
             chosen[i] = kind[i] == g
-            own[i] = chosen[i] * mass[i]
         present[g], observed[g] = dot(chosen, mass) > 0.0, dot(chosen, problem.observed)
-        _sum_over_rows(problem, own, table[g])
+        if not plain:
+            multiply(own, mass, chosen)
+            _sum_over_rows(problem, own, table[g])
+    if plain:
+        _running_sums(problem, kind, cells, table)
+
+
+@lean
+def _running_sums(problem: Cox, kind: Ints, cells: Floats, table: Floats) -> None:
+    """`_sum_over_rows` for all kinds at once, one in each lane, where nobody enters late and no events are tied."""
+    widen()
+    sets, total = problem.sets, filled(0.0)
+    for i in range(len(kind)):
+        cells[np.uint64(sets.last[i] if sets.first[i] < sets.last[i] else 0), np.uint64(kind[i])] += (
+            problem.mass[i]
+        )
+    for k in range(len(sets.opens), 0, -1):
+        total = plus(total, load(cells, FEW * k))
+        store(cells, FEW * k, total)
+        if sets.opens[_before(k)]:
+            total = filled(0.0)
+    for g in range(len(table)):
+        for s in range(len(problem.time)):
+            table[g, s] = cells[np.uint64(problem.time[s] + 1), g]
 
 
 @inlined
@@ -233,10 +273,10 @@ def partial_likelihood(
 @kernel
 def information_factor(problem: Cox, beta: Floats, aliased: Flags) -> Floats:
     p = len(beta)
-    information, scale, lower = np.zeros((p, p)), np.zeros(p), np.zeros((p, p))
-    partial_likelihood(problem, beta, np.zeros(p), information, scale)
-    factor(information, scale, aliased.copy(), lower)
-    return lower
+    work = np.zeros((p + 2, p))
+    partial_likelihood(problem, beta, work[p], work[:p], work[p + 1])
+    factor(work[:p], work[p + 1], aliased.copy(), work[:p])
+    return work[:p]
 
 
 @kernel

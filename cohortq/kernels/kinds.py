@@ -59,11 +59,14 @@ def one_of_each(hashes: np.ndarray, starts: Ints) -> tuple[Ints, Ints, Floats]:
 
 
 @kernel
-def kinds_of_people(table: Floats, id: Floats) -> tuple[Floats, Ints, Floats]:
-    """As `one_of_each`, with those rows of `table`, which is (columns, rows). `id` is 1, 2, ... in order."""
+def kinds_of_people(table: Floats) -> Floats:
+    """The rows of one person of each kind. `table` is (columns, rows), and ends in an id of 1, 2, ... in order.
+
+    The id gives way to the number of people of that kind on its first row, and 0 on its others.
+    """
     widen()
-    hashes = np.ones(len(id), np.uint64)
-    for j in range(len(table)):
+    id, hashes = table[len(table) - 1], np.ones(table.shape[1], np.uint64)
+    for j in range(len(table) - 1):
         column = table[j]
         for i in range(len(id)):
             hashes[i] = mix(hashes[i], np.uint64(bits(column[i])))
@@ -73,4 +76,9 @@ def kinds_of_people(table: Floats, id: Floats) -> tuple[Floats, Ints, Floats]:
         starts = group_starts(id.astype(np.int64))
         hashes = history_hashes(hashes.view(np.float64), starts)
     rows, lengths, copies = one_of_each(hashes, starts)
-    return gather(table, rows), lengths, copies
+    kept, row = gather(table, rows), 0
+    kept[len(table) - 1] = 0.0
+    for kind in range(len(copies)):
+        kept[len(table) - 1, row] = copies[kind]
+        row += lengths[kind]
+    return kept

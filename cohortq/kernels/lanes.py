@@ -68,6 +68,10 @@ def _type_between(_: Any, x: Any, low: Any, high: Any) -> Any:
     return _LANES(_LANES, types.int64, types.int64), generate
 
 
+def _type_plus(_: Any, a: Any, b: Any) -> Any:
+    return _LANES(_LANES, _LANES), lambda _, builder, __, values: builder.fadd(*values)
+
+
 def _type_times(_: Any, a: Any, b: Any) -> Any:
     return _LANES(_LANES, _LANES), lambda _, builder, __, values: builder.fmul(*values)
 
@@ -83,7 +87,7 @@ def _type_total(_: Any, x: Any) -> Any:
 
 
 load, store, filled, between = map(intrinsic, (_type_load, _type_store, _type_filled, _type_between))
-times, fma, total = map(intrinsic, (_type_times, _type_fma, _type_total))
+plus, times, fma, total = map(intrinsic, (_type_plus, _type_times, _type_fma, _type_total))
 
 
 @inlined

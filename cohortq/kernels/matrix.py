@@ -7,6 +7,7 @@ import numpy as np
 
 from cohortq.arrays import Flags, Floats, Ints
 from cohortq.kernels.jit import inlined, kernel, lean
+from cohortq.kernels.lanes import WIDTH
 from cohortq.kernels.vector import add_multiple, bits, widen
 
 
@@ -23,7 +24,7 @@ class Matrix(NamedTuple):
 
 
 BLOCK = 512  # rows worked on at a time, so that intermediate results stay in the first-level cache
-FEW = 8  # kinds of rows
+FEW = WIDTH  # kinds of rows: one for each lane
 _FRESH_BYTES = 32 << 20  # an array this large has new pages, which take no memory until they are written
 
 

@@ -54,7 +54,10 @@ def likelihood(kind: type) -> Callable[[Function], Function]:
 
 @lean
 def factor(information: Floats, scale: Floats, skipped: Flags, lower: Floats) -> None:
-    """Cholesky, in column order. A column with nothing left of its own is added to `skipped`."""
+    """Cholesky, in column order. A column with nothing left of its own is added to `skipped`.
+
+    `lower` may be `information`.
+    """
     for j in range(len(scale)):
         for k in range(j):
             lower[j, k] = (

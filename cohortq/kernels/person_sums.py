@@ -20,6 +20,7 @@ from cohortq.kernels.lanes import (
     four_zeros,
     load,
     load_four,
+    plus,
     store,
     times,
     total,
@@ -137,8 +138,8 @@ def _own_sums(x: Floats, block: _Block, own: Floats, products: Floats) -> None:
     for k, person in enumerate(block.people):
         residual = variance = filled(0.0)
         for tile in range(first, block.ends[k]):
-            residual = fma(filled(1.0), load(block.residual, WIDTH * tile), residual)
-            variance = fma(filled(1.0), load(block.variance, WIDTH * tile), variance)
+            residual = plus(residual, load(block.residual, WIDTH * tile))
+            variance = plus(variance, load(block.variance, WIDTH * tile))
         own[0, person], own[1, person], first = total(residual), total(variance), block.ends[k]
     for j in range(0, len(x), 4):
         scores, first = four_zeros(), 0

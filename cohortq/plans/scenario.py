@@ -8,7 +8,7 @@ import numpy as np
 from cohortq.arrays import Floats
 from cohortq.data.build import build_layout
 from cohortq.data.cohort import Cohort
-from cohortq.data.stack import Kinds, Stack
+from cohortq.data.stack import Stack, reduced
 from cohortq.errors import EstimationError, InputError
 from cohortq.generators.base import Generator
 from cohortq.methods.base import Block, Method
@@ -36,7 +36,7 @@ class Scenario:
     ) -> dict[str, list[Block]]:
         """Each data set is reduced to what the analyses read as it comes, while it is in the processor's cache."""
         names = [name for name in self._names if name in self._layout.scope.used]
-        kinds = [Kinds.of(own, names) for own in data]
+        kinds = [reduced(own, names) for own in data]
         stack = cache(lambda low, high: Stack(self._layout, names, kinds[low:high]))
         return {name: _estimate_each(method, stack, 0, len(kinds)) for name, method in methods.items()}
 

@@ -9,7 +9,6 @@ from itertools import compress
 import numpy as np
 import pandas as pd
 
-from cohortq.arrays import Floats
 from cohortq.batch import Batch
 from cohortq.collector import Collector
 from cohortq.data.build import build_cohort
@@ -29,8 +28,8 @@ from cohortq.spec.schema import Simulation, Spec, validated
 from cohortq.streams import Stream
 
 _ROWS_TO_COLLECT = 200_000
-_STACK_ROWS = 64_000
-_STACK_GAIN = 5  # times as fast as one data set at a time
+_STACK_ROWS = 128_000
+_STACK_GAIN = 6  # times as fast as one data set at a time
 _WORK_A_ROW = 50.0  # of generating it
 
 
@@ -159,30 +158,31 @@ class SimulationPlan(Plan):
     def _stacked(self, scenario: str) -> dict[str, Method]:
         """The analyses that take many data sets at once. On a small one, Python would take most of the time."""
         source, methods = self.scenario(scenario)
-        small = 4 * source.pilot.size <= _STACK_ROWS and not self.spec.bootstrap.replicates
+        small = 8 * source.pilot.size <= _STACK_ROWS and not self.spec.bootstrap.replicates
         return {name: method for name, method in methods.items() if small and method.stacks}
 
     def _replicates(self, scenario: str, numbers: range, collector: Collector) -> Iterator[None]:
-        (source, methods), stacked = self.scenario(scenario), self._stacked(scenario)
-
-        def generated(replicate: int) -> dict[str, Floats]:
-            return source.columns(self._stream(scenario, replicate, "data"))
-
-        step = _STACK_ROWS // source.pilot.size if stacked else 1
-        for own in (numbers[start : start + step] for start in range(0, len(numbers), step)):
+        step = _STACK_ROWS // self.scenario(scenario)[0].pilot.size if self._stacked(scenario) else 1
+        for start in range(0, len(numbers), step):
             yield
-            # Data are kept only for analyses that are sure to want them. A fit that needs care has them made again.
-            columns = generated if len(stacked) == len(methods) else cache(generated)
-            blocks = source.estimate_together(stacked, map(columns, own)) if stacked else {}
-            left = np.ones((len(own), len(methods)), dtype=bool)
-            for j, name in enumerate(methods):
-                collector.add_blocks(own.start, name, blocks.get(name, []))
-                for block in blocks.get(name, []):
-                    left[block.sets, j] = False
-            for k in np.flatnonzero(left.any(axis=1)):
-                wanted = dict(compress(methods.items(), left[k]))
-                yield from self._alone(scenario, own[k], source.cohort(columns(own[k])), wanted, collector)
-            del columns  # before the next are made
+            yield from self._together(scenario, numbers[start : start + step], collector)
+
+    def _together(self, scenario: str, numbers: range, collector: Collector) -> Iterator[None]:
+        (source, methods), stacked = self.scenario(scenario), self._stacked(scenario)
+        streams = [self._stream(scenario, replicate, "data") for replicate in numbers]
+        data = map(source.generator.generate, [stream.generator() for stream in streams])
+        # Data are kept only for analyses that are sure to want them. A fit that needs care has them made again.
+        kept = list(data) if len(stacked) < len(methods) else []
+        blocks = source.estimate_together(stacked, kept or data) if stacked else {}
+        left = np.ones((len(numbers), len(methods)), dtype=bool)
+        for j, name in enumerate(methods):
+            collector.add_blocks(numbers.start, name, blocks.get(name, []))
+            for block in blocks.get(name, []):
+                left[block.sets, j] = False
+        for k in np.flatnonzero(left.any(axis=1)):
+            cohort = source.cohort(kept[k] if kept else source.columns(streams[k]))
+            wanted = dict(compress(methods.items(), left[k]))
+            yield from self._alone(scenario, numbers[k], cohort, wanted, collector)
 
     def _alone(
         self, scenario: str, replicate: int, cohort: Cohort, methods: dict[str, Method], collector: Collector

@@ -33,9 +33,9 @@ def test_people_are_alike_only_with_the_same_rows_in_the_same_order(data, longes
     )
     table = np.array([row for person in people for row in person], float).T.copy()
     ids = np.repeat(np.arange(1.0, len(people) + 1), [len(person) for person in people])
-    kept, lengths, copies = kinds_of_people(table, ids)
-    found = [tuple(map(tuple, own.tolist())) for own in np.split(kept.T, lengths.cumsum()[:-1])]
-    assert list(zip(found, copies, strict=True)) == list(Counter(people).items())
+    *kept, copies = kinds_of_people(np.vstack([table, ids]))
+    found = [tuple(map(tuple, own)) for own in np.split(np.transpose(kept), np.flatnonzero(copies)[1:])]
+    assert list(zip(found, copies[copies > 0], strict=True)) == list(Counter(people).items())
 
 
 @given(st.integers(0, 10**6), st.booleans(), st.booleans(), st.integers(1, 3))
