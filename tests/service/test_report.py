@@ -43,6 +43,7 @@ def test_names_stay_text_and_each_method_gets_its_figures(tmp_path):
             "method": "gformula",
             "variables": [{"type": "binary", "name": "a", "model": "lag(a)"}],
             "outcomes": [{"name": "event", "model": "a"}],
+            "strategies": {"capped": {"a": "min(a, 0)"}},
         },
     }
     with Client(home=tmp_path) as client:
@@ -53,6 +54,7 @@ def test_names_stay_text_and_each_method_gets_its_figures(tmp_path):
     assert {"nested-test_curve", "g-risk", "g-natural_course"} <= names
     assert all(re.fullmatch(r"[\w-]+", name) for name in names) and any("-weights" in name for name in names)
     page = (tmp_path / "report.html").read_text()
+    assert "<strong>capped</strong> (g): a = min(a, 0)</li>" in page and "): a = 0</li>" in page
     assert "<script" not in page and "&lt;script&gt;" in page
     for picture in re.findall(r'base64,([^"]*)', page):
         assert not any(

@@ -138,6 +138,7 @@ class Report:
             intervals=f"{100 * self._level:g}% {source}",
             simulation=self._simulation,
             headlines=self._headlines(),
+            strategies=_strategies(self._spec["analyses"]),
             warnings=[*(study.error or "").splitlines(), *grouped_notes(self._findings.notes())],
             pictures=[picture for picture in self.pictures.values() if not picture.analysis],
             sections=sections,
@@ -173,6 +174,25 @@ def _table(frame: pd.DataFrame) -> dict[str, Any] | None:
         if rows
         else None
     )
+
+
+def _strategies(analyses: Mapping[str, Any]) -> list[tuple[str, str, list[str]]]:
+    """Each strategy's name, its rules as the spec gives them, and the analyses that have it."""
+    found: dict[tuple[str, str], list[str]] = {}
+    for analysis, keys in analyses.items():
+        own = keys.get("strategies")
+        for name, rules in own.items() if isinstance(own, dict) else ():
+            if isinstance(rules, dict):  # another package's method may mean something else by the key
+                text = "; ".join(_rule(*pair) for pair in rules.items()) or "no intervention"
+                found.setdefault((name, text), []).append(analysis)
+    return [(*strategy, names) for strategy, names in found.items()]
+
+
+def _rule(variable: str, rule: Any) -> str:
+    if isinstance(rule, dict) and "limit" in rule:
+        when = f" when {rule['when']}" if rule.get("when") else ""
+        return f"{variable} has a limit of {rule['limit']}{when}"
+    return f"{variable} = {rule}"
 
 
 def _given(value: Any) -> Any:
