@@ -112,9 +112,9 @@ def distinct_rows(x: Floats, y: Floats, most: int) -> tuple[Ints, Ints]:
     pattern, firsts = np.empty(len(y), np.int64), np.empty(most, np.int64)
     found = 0
     for i in range(len(y)):
-        key = bits(y[i])
+        key = bits(y[i] + 0.0)  # -0.0 equals 0.0, and must hash as it does
         for j in range(len(x)):
-            key = (key ^ (key >> 32)) * 0x2545F4914F6CDD1D + bits(x[j, i])
+            key = (key ^ (key >> 32)) * 0x2545F4914F6CDD1D + bits(x[j, i] + 0.0)
         slot = (((key ^ (key >> 32)) * 0x2545F4914F6CDD1D) >> 32) & (size - 1)
         while table[slot] > 0:
             other = firsts[table[slot] - 1]

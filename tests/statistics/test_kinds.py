@@ -13,9 +13,10 @@ from cohortq.kernels.matrix import FEW, distinct_rows, few_kinds
 from cohortq.models.hazards import build_risk_sets
 
 ROW = st.tuples(st.integers(0, 2), st.integers(0, 1), st.integers(0, 1))
+ZEROS = st.sampled_from([0.0, -0.0, 1.0])
 
 
-@given(st.lists(ROW, min_size=1, max_size=70))
+@given(st.lists(st.tuples(st.integers(0, 2), ZEROS, ZEROS), min_size=1, max_size=70))
 def test_kinds_of_rows_are_numbered_as_they_first_come(rows):
     *x, y = np.array(rows, float).T.copy()
     kinds = list(dict.fromkeys(rows))

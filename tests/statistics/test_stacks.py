@@ -23,6 +23,8 @@ PERIODS = {
     "outcomes": [{"name": "event", "hazard": "expit(-2.5 + sick + 0.5 * a)"}],
 }
 DOSES = {**PERIODS, "variables": [*PERIODS["variables"], {"name": "dose", "normal": ["sick", 1]}]}
+GONE = [{"name": "left", "bernoulli": 0.1}, {"name": "gone", "value": "left * (2 * (left or sick) - 1)"}]
+SIGNED = {**PERIODS, "variables": [*PERIODS["variables"], *GONE]}
 SPELLS = SIMULATION["simulation"]
 X1 = {"exposure": "x1", "model": "at_work", "numerator": "1"}
 A = {"exposure": "a", "model": "sick + lag(a)", "numerator": "lag(a)"}
@@ -42,6 +44,10 @@ CASES = {
         {"model": "cum(a)", "ties": "breslow", "strata": ["site"], "robust": True},
     ),
     "censoring": (PERIODS, {"model": "a", "weights": [A, {"censoring": "lost", "model": "sick"}]}),
+    "zeros of both signs": (
+        SIGNED,
+        {"model": "a", "weights": [{"censoring": "gone", "model": "a * C(site)"}]},
+    ),
     "truncated": (PERIODS, {"model": "a", "weights": [{**A, "truncate": [0.1, 0.9]}], "truncate": [0, 0.8]}),
     "by and where": (PERIODS, {"model": "a", "weights": [{**A, "by": ["t"], "where": "site != 1"}]}),
     "one-sided": (
