@@ -14,6 +14,7 @@ from cohortq.kernels.vector import dot
 _SINGULAR = 1e-11  # a pivot this small beside its column's own size is rounding error
 _CONVERGED = 1e-10  # the squared length of a step, in standard errors
 STILL_MOVING = 1e-3  # a last step that moves the linear predictor this much is heading for infinity
+_LOST = 1e5  # a variance grown this much, and this large beside the scale of a row, is without bound
 _MAX_STEPS = 200
 
 
@@ -97,6 +98,14 @@ def _dependency(lower: Floats, scale: Floats, j: int, combination: Floats, invol
             involved[k] = True
 
 
+@lean
+def _variance(lower: Floats, j: int, work: Floats) -> float:
+    work[:] = 0.0
+    work[j] = 1.0
+    solve(lower, work, work)
+    return float(work[j])
+
+
 @kernel
 def maximise(problem: Any, start: Floats, beta: Floats, spread: Floats, unit: float) -> Maximum:
     """Climb from `beta`, in place. Aliasing is judged at `start`, where no row may be certain of its outcome.
@@ -104,7 +113,7 @@ def maximise(problem: Any, start: Floats, beta: Floats, spread: Floats, unit: fl
     `spread` is each column's largest value, and `unit` the log likelihood's scale: the weight of one row.
     """
     p = len(beta)
-    numbers, flags = np.zeros((3 * p + 4, p)), np.zeros((p + 3, p), np.bool_)
+    numbers, flags = np.zeros((4 * p + 4, p)), np.zeros((p + 3, p), np.bool_)
     converged, ordinary = _climb(problem, start, beta, spread, unit, numbers, flags)
     return Maximum(converged, ordinary, flags[p], numbers[:p], flags[:p], flags[p + 1])
 
@@ -115,16 +124,17 @@ def _climb(
 ) -> tuple[bool, bool]:
     p = len(beta)
     dependencies, information, lower = numbers[:p], numbers[p : 2 * p], numbers[2 * p : 3 * p]
+    at_start = numbers[3 * p : 4 * p]
     score, scale, step, trial = numbers[-4], numbers[-3], numbers[-2], numbers[-1]
     undetermined, aliased, infinite, flat = flags[:p], flags[p], flags[p + 1], flags[p + 2]
 
     value = evaluate(problem, start, score, information, scale)
-    factor(information, scale, aliased, lower)
+    factor(information, scale, aliased, at_start)
     elsewhere = False
     for j in range(p):
         elsewhere |= start[j] != beta[j]
         if aliased[j]:
-            _dependency(lower, scale, j, dependencies[j], undetermined[j])
+            _dependency(at_start, scale, j, dependencies[j], undetermined[j])
     if elsewhere:
         value = evaluate(problem, beta, score, information, scale)
 
@@ -167,7 +177,11 @@ def _climb(
             _dependency(lower, scale, j, trial, infinite)
             # Flat must mean that the likelihood has levelled off, not that it has become a straight slope.
             converged = abs(dot(trial, score)) <= 1e-3 * unit * spread[j]
-    ordinary = converged
+    ordinary, endless = converged, False
     for j in range(p):
-        ordinary &= not (aliased[j] or infinite[j])
-    return converged, ordinary
+        ordinary, endless = ordinary and not aliased[j], endless or infinite[j]
+    # With several ways to infinity the last step shows only one. The others show as information that is lost.
+    for j in range(p if converged and endless else 0):
+        variance = _variance(lower, j, trial)
+        infinite[j] |= variance > _LOST * max(_variance(at_start, j, trial), 1.0 / (unit * spread[j] ** 2))
+    return converged, ordinary and not endless

@@ -6,10 +6,11 @@ import pytest
 from hypothesis import assume, given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from scipy.optimize import linprog
 
 from cohortq import EstimationError, InputError
 from cohortq.kernels.cox import partial_likelihood, prepare
-from cohortq.models.hazards import build_risk_sets
+from cohortq.models.hazards import CoxModel, build_risk_sets
 from support.studies import PERIODS, SPELLS, analyse, noted, people, pick, spec, workers
 
 
@@ -173,3 +174,29 @@ def test_an_outlier_with_no_risk_is_no_infinite_coefficient():
     assert_allclose(
         results.estimate, analyse(frame.drop(index=outlier), SPELLS, model="z").estimate, rtol=1e-8
     )
+
+
+def test_the_terms_without_an_estimate_are_those_along_which_the_likelihood_never_falls():
+    """A linear program finds the directions in which each death ranks first in its risk set."""
+    random, several = np.random.default_rng(0), 0
+    for _ in range(400):
+        n = random.integers(12, 40)
+        x = random.integers(0, [[3], [2], [2]], (3, n)).astype(float)
+        exit = random.exponential(size=n) * np.exp(-random.choice([0.5, 3, 6], 3) @ x)
+        event = exit <= np.quantile(exit, 0.3)
+        model = CoxModel(
+            x.copy(), build_risk_sets(np.zeros(n), exit.argsort().argsort() + 1.0, event), efron=True
+        )
+        maximum = model.fit(np.ones(n), np.ones(n)).maximum
+        if not maximum.converged or maximum.aliased.any():
+            continue
+        gaps = np.unique(
+            np.hstack([x[:, exit >= exit[i]] - x[:, [i]] for i in np.flatnonzero(event)]).T, axis=0
+        )
+        free = [
+            any(linprog(way, gaps, np.zeros(len(gaps)), bounds=(-1, 1)).fun < -1e-6 for way in (unit, -unit))
+            for unit in np.eye(3)
+        ]
+        assert maximum.infinite.tolist() == free
+        several += sum(free) > 1
+    assert several > 50
