@@ -1,5 +1,6 @@
 """Connections, transactions and the clock, alike on SQLite and PostgreSQL."""
 
+import logging
 import os
 import sqlite3
 import time
@@ -20,6 +21,7 @@ _CLOCKS = {
 T = TypeVar("T")
 _OUTAGE_SECONDS = 600
 _NOT_ALLOWED = "42501"  # PostgreSQL's code for a missing privilege
+_STOPS = (KeyboardInterrupt, SystemExit)  # what Ctrl-C and SIGTERM raise, at any line
 
 
 def wal_is_safe(version: tuple[int, ...]) -> bool:
@@ -76,8 +78,13 @@ class Database:
             else {"connect_timeout": parsed.query.get("connect_timeout", 5)}
         )
         self.engine = create_engine(
-            parsed, connect_args=waits, pool_pre_ping=not self.sqlite, hide_parameters=True
+            parsed,
+            connect_args=waits,
+            pool_pre_ping=not self.sqlite,
+            hide_parameters=True,
+            pool_logging_name="cohortq",
         )
+        logging.getLogger("sqlalchemy.pool.impl.QueuePool.cohortq").addFilter(_is_no_stop)
         if self.sqlite:
             event.listen(self.engine, "connect", _configure_sqlite)
         else:
@@ -117,9 +124,14 @@ class Database:
                         connection.exec_driver_sql(begin)
                     yield connection
                     connection.commit()
-                except (KeyboardInterrupt, SystemExit):  # it may be in any state
+                except _STOPS:  # it may be in any state
                     connection.invalidate()
                     raise
+                except AssertionError as error:  # SQLAlchemy asserts, in a `finally`, that a commit ended
+                    if not isinstance(error.__context__, _STOPS):
+                        raise
+                    connection.invalidate()
+                    raise error.__context__ from None
         except DBAPIError as error:
             outside = isinstance(error, OperationalError | InterfaceError) or type(error) is DatabaseError
             if (
@@ -133,6 +145,11 @@ class Database:
             raise ServiceError(
                 f"the database {self.name} cannot be used ({reason}). Check {mend}, and COHORTQ_DATABASE_URL."
             ) from None
+
+
+def _is_no_stop(record: logging.LogRecord) -> bool:
+    """The pool logs a traceback for whatever interrupts it, and then raises that again."""
+    return not (record.exc_info and isinstance(record.exc_info[1], _STOPS))
 
 
 def _configure_sqlite(connection: sqlite3.Connection, _: Any) -> None:

@@ -6,7 +6,7 @@ import pytest
 from alembic.autogenerate import compare_metadata
 from alembic.migration import MigrationContext
 from alembic.script import ScriptDirectory
-from sqlalchemy import CheckConstraint, inspect, text
+from sqlalchemy import CheckConstraint, RootTransaction, event, inspect, text
 
 from cohortq.results import result_columns
 from cohortq_db import schema
@@ -95,3 +95,19 @@ def test_a_query_that_is_interrupted_leaves_no_lock_on_the_file(tmp_path, stop):
         with database.read() as connection:
             assert connection.scalar(text("SELECT count(*) FROM t")) == 2
         del unread
+
+
+@pytest.mark.parametrize("stop", [KeyboardInterrupt, SystemExit])
+@pytest.mark.parametrize("moment", ["commit", "reset"])
+def test_a_stop_as_a_transaction_ends_is_not_taken_for_a_fault(database, monkeypatch, caplog, stop, moment):
+    def interrupt(*_):
+        raise stop
+
+    with monkeypatch.context() as patch, pytest.raises(stop), database.write():
+        if moment == "commit":
+            patch.setattr(RootTransaction, "_do_commit", interrupt)
+        else:
+            event.listen(database.engine, "reset", interrupt, once=True)
+    assert not caplog.records
+    with database.write() as connection:
+        assert connection.scalar(text("SELECT count(*) FROM studies")) == 0
