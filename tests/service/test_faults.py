@@ -4,12 +4,13 @@ import resource
 import signal
 import subprocess
 import time
-from contextlib import closing, suppress
+from contextlib import closing, contextmanager, suppress
 
 import psutil
 import pytest
 from sqlalchemy import func, select
 
+from cohortq_db import presence
 from cohortq_db.database import Database
 from cohortq_db.dispatch import Message
 from cohortq_db.models import Chunk, ChunkOutput, Dataset, Study
@@ -42,9 +43,10 @@ class Site:
         self.shell("db", "upgrade")
         self.client, self.database = Client(self.url), Database(self.url)
         self.reconciler, self.workers = self.shell.start("reconciler"), [self.worker(), self.worker()]
+        eventually(lambda: presence.alive(self.database, "worker") == 2)
 
     def worker(self, **settings):
-        return self.shell.start("worker", "--workers=1", **{"COHORTQ_CHUNK_SECONDS": "8", **settings})
+        return self.shell.start("worker", "--workers=1", **settings)
 
     def arguments(self, *changes, size=4):
         self.studies += 1
@@ -59,6 +61,15 @@ class Site:
     def submit(self, *changes, size=4):
         return int(self.shell(*self.arguments(*changes, size=size)).stdout)
 
+    @contextmanager
+    def held(self, *changes, size=4):
+        """A study none of whose resamples can end before the block does, however long that takes."""
+        (hold := self.shell.folder / "hold").touch()
+        try:
+            yield self.submit(f"analyses.slow.hold={hold}", *changes, size=size)
+        finally:
+            hold.unlink()
+
     def query(self, statement):
         with self.database.read() as connection:
             return connection.scalars(statement).all()
@@ -70,17 +81,11 @@ class Site:
         return [int(name.split("@")[0].split("-")[1]) for name in self.query(busy)]
 
     def caught(self, study):
-        """One of our workers' children, frozen while it holds a chunk."""
+        """One of our workers' children that has a chunk of this held study."""
 
         def catch():
-            for child in (
-                child for worker in self.workers for child in psutil.Process(worker.pid).children()
-            ):
-                if child.pid in self.holders(study):
-                    child.suspend()
-                    if child.pid in self.holders(study):
-                        return child
-                    child.resume()
+            children = (child for worker in self.workers for child in psutil.Process(worker.pid).children())
+            return next((child for child in children if child.pid in self.holders(study)), None)
 
         return eventually(catch)
 
@@ -110,22 +115,22 @@ def site(tmp_path_factory):
 
 
 def test_a_killed_child_and_then_a_whole_worker(site):
-    study = site.submit()
-    (first := site.caught(study)).kill()
-    eventually(lambda: not first.is_running())
-    child = site.caught(study)
-    (worker,) = (worker for worker in site.workers if worker.pid == child.ppid())
-    worker.kill()
-    with suppress(psutil.NoSuchProcess):
-        child.kill()
+    with site.held() as study:
+        (first := site.caught(study)).kill()
+        eventually(lambda: not first.is_running())
+        child = site.caught(study)
+        (worker,) = (worker for worker in site.workers if worker.pid == child.ppid())
+        worker.kill()
+        with suppress(psutil.NoSuchProcess):
+            child.kill()
     site.workers = [site.worker(), *(other for other in site.workers if other is not worker)]
     site.assert_undisturbed(study)
     assert site.attempts(study) > 1
 
 
 def test_a_worker_frozen_past_its_lease_and_then_woken(site):
-    study = site.submit()
-    child = site.caught(study)
+    with site.held() as study:
+        (child := site.caught(study)).suspend()
     eventually(lambda: site.attempts(study) > 1)
     child.resume()
     site.assert_undisturbed(study)
@@ -165,9 +170,9 @@ def test_a_broker_that_is_down_at_submit_and_restarted_in_mid_study(site):
 
 
 def test_a_database_that_crashes_in_mid_study(site):
-    study = site.submit("analyses.slow.sleep=0.2", size=2)
-    watcher = site.shell.start("watch", study)
-    eventually(lambda: "replicates" in watcher.log.read_text() and site.holders(study))
+    with site.held("analyses.slow.sleep=0.2", size=2) as study:
+        watcher = site.shell.start("watch", study)
+        eventually(lambda: "replicates" in watcher.log.read_text() and site.holders(study))
     site.postgres.stop(signal.SIGQUIT)
     time.sleep(3)  # longer than a lease
     site.postgres.start()
@@ -190,10 +195,9 @@ def test_a_submitter_killed_in_mid_submit(site):
 
 def test_a_chunk_that_outlasts_its_lease_and_is_delivered_again(site):
     """A visibility timeout does no more than this: it delivers the message again while its chunk still runs."""
-    study = site.submit("analyses.slow.sleep=0.08", size=60)
-    eventually(lambda: site.holders(study))
-    (version,) = site.query(select(Study.code_version).where(Study.id == study))
-    with closing(Broker(site.valkey.url)) as broker:
+    with site.held("analyses.slow.sleep=0.08", size=60) as study, closing(Broker(site.valkey.url)) as broker:
+        eventually(lambda: site.holders(study))
+        (version,) = site.query(select(Study.code_version).where(Study.id == study))
         running = site.query(select(Chunk.id).where(Chunk.study_id == study, Chunk.state == "running"))
         broker.send([Message(chunk, study, "again", "") for chunk in running], version)
     site.assert_undisturbed(study)
@@ -234,7 +238,7 @@ def test_a_small_study_does_not_wait_behind_a_huge_one_which_can_be_read_and_del
     site.assert_undisturbed(site.submit("analyses.slow.sleep=0"))
     partial = site.shell("results", huge, "--format=csv")
     assert "PARTIAL" in partial.stderr and partial.stdout.splitlines()[0].endswith(",partial")
-    assert "left" in eventually(lambda: site.shell("status", huge).stdout)
+    eventually(lambda: "left" in site.shell("status", huge).stdout)  # not shown while no chunk is running
     site.shell("delete", huge)
     assert not site.query(select(Chunk.id).where(Chunk.study_id == huge)) and site.query(select(Dataset.hash))
     site.assert_undisturbed(site.submit("analyses.slow.sleep=0"))

@@ -13,6 +13,7 @@ import pytest
 import cohortq
 from cohortq_service import Client, StudyFailed
 from cohortq_service.export import write_file
+from support import trouble
 from support.servers import eventually, free_port, gone
 from support.studies import SIMULATION, SPELLS, noted, people, spec
 
@@ -125,8 +126,12 @@ def test_names_stay_text(shell, tmp_path):
     assert (cell.value, cell.data_type) == (name, "s")
 
 
-def test_a_run_that_is_stopped_or_killed_resumes_to_the_same_bytes(shell, study):
+def test_a_run_that_is_stopped_or_killed_resumes_to_the_same_bytes(shell, study, tmp_path):
+    slow = tmp_path / "slow"  # while it exists, the study needs half a minute on any machine
+    shell.environment["PYTHONPATH"] = trouble.install(tmp_path)
+    study.write_text(f"{study.read_text()}[analyses.slow]\nmethod = 'trouble'\nsleep = 0.01\nwhile = 'slow'")
     wanted = shell("run", study, *LONG, COHORTQ_HOME="undisturbed").stdout
+    slow.touch()
     with Client() as client:
         done = 0
         for stop, status in ((signal.SIGINT, 130), (signal.SIGTERM, 143), (signal.SIGKILL, -9)):
@@ -142,6 +147,7 @@ def test_a_run_that_is_stopped_or_killed_resumes_to_the_same_bytes(shell, study)
         process = shell.start("run", study, *LONG, "--workers=1")
         eventually(lambda: client.status(1).running[0])
         psutil.Process(process.pid).children()[0].kill()
+        slow.unlink()
         assert process.wait() == 0
     assert shell("results", 1, "--format=csv").stdout == wanted
 

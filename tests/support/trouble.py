@@ -15,7 +15,12 @@ class Trouble(Method):
         self.options = options
 
     def estimate(self, data, counts, random):
-        """It misbehaves in resamples, for as long as the file `while` exists."""
+        """It misbehaves in resamples, for as long as the file `while` exists.
+
+        While the file `hold` exists, no resample ends.
+        """
+        while (counts != 1).any() and "hold" in self.options and Path(self.options["hold"]).exists():
+            time.sleep(0.02)
         if (counts != 1).any() and Path(self.options.get("while", ".")).exists():
             time.sleep(self.options.get("sleep", 0))
             if self.options.get("does") == "exit":
