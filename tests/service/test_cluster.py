@@ -44,7 +44,15 @@ def test_nhefs_on_two_celery_workers_gives_the_bytes_of_a_local_run(cluster, val
     assert queued == cluster("run", "nhefs.toml", *size, "--format=csv", **LOCAL).stdout
     assert len(set(chunks(cluster, Chunk.worker))) == 2
     count = len(chunks(cluster, Chunk.id))
-    eventually(lambda: [task["state"] for task in flower_tasks(port)] == ["SUCCESS"] * count)
+
+    def all_succeeded():
+        """A chunk that has waited longer than a lease, as while kernels compile, may be sent twice."""
+        tasks = flower_tasks(port)
+        return {task["state"] for task in tasks} == {"SUCCESS"} and count == sum(
+            task["result"] == "'stored'" for task in tasks
+        )
+
+    eventually(all_succeeded)
     shown = {(task["name"], task["args"]) for task in flower_tasks(port)}
     assert {
         ("nhefs", "study 1, chunk 1: full-data estimates"),
