@@ -2,6 +2,7 @@
 
 import re
 import shutil
+import socket
 from contextlib import closing
 
 import pytest
@@ -57,6 +58,9 @@ def test_the_services_run_a_study(shell, study, passwords):
 
         assert healthy("postgres")
         shell.start(*services["redis"]["command"][1:], "--bind", "127.0.0.1", program=get_binary_path())
+        eventually(
+            lambda: socket.create_connection(("127.0.0.1", ports["6379"])).close() is None, 60, OSError
+        )
         command("migrate")
         for name in ("flower", "reconciler", "worker"):
             assert not healthy(name)

@@ -24,7 +24,7 @@ def reconcile(ledger: Ledger, broker: Broker) -> None:
         queued = broker.queued(version)
         sent, running = dispatch.in_flight(database, version)
         # A queue is first in, first out, so whatever has left it unclaimed is the oldest. Chunks that are
-        # merely waiting for a worker are never sent twice.
+        # still in it are never sent twice. One that is just about to be claimed may be, which does no harm.
         if sent > queued and (
             lost := dispatch.longest_sent(database, version, sent - queued, ledger.lease_seconds)
         ):
