@@ -62,7 +62,6 @@ class Cohort:
         self.describe = describe  # names a row in a message
         self.copies: Floats | None = None  # of each person, in a cohort that `collapse` made
         self._fetch = fetch
-        self._all: Ints | None = None  # `at_risk`, if that is every row
         self._columns: dict[str, Floats] = {}
         self._shared: dict[Hashable, Any] = {}
         self.starts = group_starts(person)
@@ -93,7 +92,7 @@ class Cohort:
 
     def take(self, column: NDArray[Item], rows: Ints) -> NDArray[Item]:
         """column[rows]. Most analyses use every row, and then get the column itself: do not write to it."""
-        return column if rows is self._all else column[rows]
+        return column if not self.layout.conditions and rows is self.at_risk else column[rows]
 
     def shared(self, key: Hashable, build: Callable[[], T]) -> T:
         """Work that several analyses of this cohort would otherwise each do."""
@@ -120,7 +119,6 @@ class Cohort:
     @cached_property
     def at_risk(self) -> Ints:
         rows = np.arange(self.size)
-        self._all = None if self.layout.conditions else rows
         for key, tree in self.layout.conditions.items():
             rows = rows[self.holds(tree, rows, key)]
             if not len(rows):

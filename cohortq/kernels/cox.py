@@ -14,7 +14,7 @@ from cohortq.arrays import Flags, Floats, Ints
 from cohortq.kernels.jit import inlined, kernel, lean
 from cohortq.kernels.lanes import filled, load, plus, store
 from cohortq.kernels.matrix import FEW, gather
-from cohortq.kernels.newton import factor, likelihood, solve
+from cohortq.kernels.newton import factor, inverse_row, likelihood
 from cohortq.kernels.risk_sets import RiskSets
 from cohortq.kernels.vector import combine, dot, exp, log, multiply, widen
 
@@ -305,25 +305,17 @@ def sandwich_errors(problem: Cox, beta: Floats, lower: Floats, starts: Ints) -> 
                         residual += problem.mass[i] * (x[j, i] - mean[sets.last[i] - 1])
                     residuals[j, person] += residual / math.sqrt(problem.copies[i])  # copies are independent
 
-    inverse, influence, errors = _inverse(lower), np.empty(len(starts) - 1), np.empty(p)
+    row, influence, errors = np.empty(p), np.empty(len(starts) - 1), np.empty(p)
     for j in range(p):
-        combine(influence, inverse[j], residuals)
+        inverse_row(lower, j, row)
+        combine(influence, row, residuals)
         errors[j] = math.sqrt(dot(influence, influence))
     return errors
 
 
 @kernel
 def model_errors(lower: Floats) -> Floats:
-    inverse, errors = _inverse(lower), np.empty(len(lower))
+    row, errors = np.empty(len(lower)), np.empty(len(lower))
     for j in range(len(lower)):
-        errors[j] = math.sqrt(inverse[j, j])
+        errors[j] = math.sqrt(inverse_row(lower, j, row))
     return errors
-
-
-@kernel
-def _inverse(lower: Floats) -> Floats:
-    inverse = np.zeros((len(lower), len(lower)))
-    for j in range(len(lower)):
-        inverse[j, j] = 1.0
-        solve(lower, inverse[j], inverse[j])
-    return inverse

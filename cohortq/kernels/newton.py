@@ -99,11 +99,12 @@ def _dependency(lower: Floats, scale: Floats, j: int, combination: Floats, invol
 
 
 @lean
-def _variance(lower: Floats, j: int, work: Floats) -> float:
-    work[:] = 0.0
-    work[j] = 1.0
-    solve(lower, work, work)
-    return float(work[j])
+def inverse_row(lower: Floats, j: int, row: Floats) -> float:
+    """Fill in row j of the information's inverse. Gives its item j, which is that coefficient's variance."""
+    row[:] = 0.0
+    row[j] = 1.0
+    solve(lower, row, row)
+    return float(row[j])
 
 
 @kernel
@@ -182,6 +183,6 @@ def _climb(
         ordinary, endless = ordinary and not aliased[j], endless or infinite[j]
     # With several ways to infinity the last step shows only one. The others show as information that is lost.
     for j in range(p if converged and endless else 0):
-        variance = _variance(lower, j, trial)
-        infinite[j] |= variance > _LOST * max(_variance(at_start, j, trial), 1.0 / (unit * spread[j] ** 2))
+        variance = inverse_row(lower, j, trial)
+        infinite[j] |= variance > _LOST * max(inverse_row(at_start, j, trial), 1.0 / (unit * spread[j] ** 2))
     return converged, ordinary and not endless
