@@ -95,7 +95,7 @@ def workers(url, folder, spec, *, asleep):
         closing(connect(url)) as database,
     ):
         shell.environment |= {"COHORTQ_DATABASE_URL": url, "COHORTQ_BROKER_URL": valkey.url}
-        size, flags, what = 3000, FLAGS, "compute"
+        size, flags, what = 11_000, FLAGS, "compute"
         if asleep:
             shell.environment["PYTHONPATH"] = trouble.install(folder)
             people().to_csv(folder / "people.csv", index=False)
