@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench install constraints
+.PHONY: demo test lint bench calibrate install constraints
 
 demo: install demo/nhefs.toml
 	$(BIN)/cohortq run demo/nhefs.toml
@@ -19,6 +19,10 @@ lint: .venv/dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# Every method, option and shape of data against a known truth. CELLS narrows it: make calibrate CELLS=weighted_km
+calibrate: install
+	$(BIN)/python -m calibration $(CELLS)
 
 # R and its survival package must be installed for the row that uses them.
 bench: install .peers/installed

@@ -6,10 +6,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from cohortq.arrays import Floats
+from cohortq.notes import Note
 from cohortq.results import Coefficient, Failure, Key, Sheet
 
 Row = tuple[str, Key]  # an analysis's name, and one of its numbers
-_FORMAT = 1
+_FORMAT = 2
 
 
 @dataclass
@@ -25,7 +26,7 @@ class Batch:
     rows: list[Row]
     values: Floats  # (replicates, rows, 4): estimate, se, lower, upper. Resamples have the estimate alone
     failures: list[Failure] = field(default_factory=list)
-    notes: list[tuple[str, str]] = field(default_factory=list)  # (analysis, message)
+    notes: list[Note] = field(default_factory=list)
     coefficients: list[tuple[str, Coefficient]] = field(default_factory=list)
     simulated: dict[str, Sheet] = field(default_factory=dict)  # by analysis
 
@@ -38,7 +39,7 @@ class Batch:
             "shape": self.values.shape,
             "rows": [[analysis, *key] for analysis, key in self.rows],
             "failures": self.failures,
-            "notes": self.notes,
+            "notes": [[note.analysis, note.message, note.level] for note in self.notes],
             "coefficients": [[analysis, *row] for analysis, row in self.coefficients],
             "simulated": self.simulated,
         }
@@ -47,13 +48,16 @@ class Batch:
     @classmethod
     def decode(cls, text: str, values: bytes) -> "Batch":
         header = json.loads(text)
+        notes = header["notes"]
+        if header["format"] == 1:  # its notes have no level
+            notes = [[*note, "warning"] for note in notes]
         return cls(
             header["scenario"],
             header["first"],
             [(analysis, Key(*key)) for analysis, *key in header["rows"]],
             np.frombuffer(values, "<f8").reshape(header["shape"]),
             [Failure(*failure) for failure in header["failures"]],
-            [(analysis, message) for analysis, message in header["notes"]],
+            [Note("", *note) for note in notes],
             [(analysis, Coefficient(*row)) for analysis, *row in header["coefficients"]],
             header["simulated"],
         )

@@ -36,7 +36,7 @@ class Collector:
     def __init__(
         self, scenario: str, first: int, count: int, level: float | None, trace: Trace = None
     ) -> None:
-        """`level` is that of the methods' own intervals, or None to keep the estimates alone."""
+        """`level` is that of the methods' own intervals, or None for resamples, which have none."""
         self._scenario, self._first, self._count, self._level = scenario, first, count, level
         self._trace = trace
         self._runs: dict[str, list[_Run]] = {}
@@ -90,14 +90,16 @@ class Collector:
 
     def _values(self, analysis: str, block: Block, estimates: list[Estimates]) -> Floats:
         """`estimates` are those that the block was made of, if any."""
-        unknown = ~np.isfinite(block.estimate)
+        # An infinite resample sorts to its end of the interval. Any other infinite estimate is none.
+        resamples = self._level is None
+        unknown = np.isnan(block.estimate) if resamples else ~np.isfinite(block.estimate)
         for k in np.flatnonzero(unknown.any(axis=1)):
             if block.sets[k] and not (estimates and estimates[k].failure):
                 self.fail(int(block.sets[k]), analysis, _NO_VALUE)
         layers = [block.estimate]
         if self._level is not None:
-            ratio = np.array([quantity(key.quantity).ratio for key in block.keys])
-            limits = np.array(wald(block.estimate, block.se, ratio, self._level))
+            log_scale = np.array([quantity(key.quantity).log_scale for key in block.keys])
+            limits = np.array(wald(block.estimate, block.se, log_scale, self._level))
             for row, found in enumerate(estimates):
                 if found.interval is not None:
                     limits[:, row] = np.where(np.isnan(found.interval), limits[:, row], found.interval)

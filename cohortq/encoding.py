@@ -5,6 +5,7 @@ import unicodedata
 from pathlib import Path
 
 from cohortq.errors import InputError
+from cohortq.notes import Note, warning
 
 _MARKS = {
     codecs.BOM_UTF8: "utf-8-sig",
@@ -38,7 +39,7 @@ def _mostly_utf8(content: bytes) -> bool:
     return len(text) - len(text.encode("ascii", "ignore")) > 2 * text.count("\ufffd")
 
 
-def decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
+def decode(content: bytes, encoding: str | None, notes: list[Note]) -> str:
     """A code page leaves no mark. The commonest is assumed, with a note: it can garble letters but no number."""
     known = _marked(content) or encoding
     try:
@@ -55,7 +56,10 @@ def decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
             ) from None
         text = codecs.charmap_decode(content, "strict", _WESTERN)[0]
         notes.append(
-            f"line {line} is not UTF-8, so the file was read as Windows-1252. If letters look wrong, set `encoding`."
+            warning(
+                f"line {line} is not UTF-8, so the file was read as Windows-1252. "
+                "If letters look wrong, set `encoding`."
+            )
         )
     if "\0" in text:
         raise InputError(

@@ -30,6 +30,10 @@ class CohortqWarning(UserWarning):
     """Something to know before publishing a result."""
 
 
+class CohortqInformation(CohortqWarning):
+    """A note that says what was done or assumed, and gives no reason to doubt a result."""
+
+
 @contextmanager
 def located(place: str) -> Iterator[None]:
     """Put a file or key in front of any InputError raised inside."""

@@ -1,10 +1,10 @@
 """Running a study in the calling process, with no database or queue."""
 
-import warnings
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-from cohortq.errors import CohortqWarning, EstimationError
+from cohortq.errors import EstimationError
+from cohortq.notes import issue
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -20,8 +20,8 @@ def analyze(
     `spec` is the path of a TOML file, or a dict of the same keys. `data` takes the place of its `data.path`;
     pass None to use that path, or for a simulation. `overrides` maps dotted keys to values, as `--set` does.
 
-    Notes on the results are issued as CohortqWarning. Bad input raises InputError, and an analysis that gives
-    no estimate raises EstimationError.
+    Notes on the results are issued as CohortqWarning, or as its subclass CohortqInformation. Bad input raises
+    InputError, and an analysis that gives no estimate raises EstimationError.
     """
     # Imported here, because `import cohortq` must stay quick for the command line.
     from cohortq.frames import result_frame
@@ -35,8 +35,7 @@ def analyze(
         for scenario, total in summary.further.items():
             first = done[scenario][-1].first + len(done[scenario][-1].values)
             done[scenario].append(plan.run(scenario, first, total + 1 - first))
-    for note in (*study.notes, *summary.notes):
-        warnings.warn(str(note), CohortqWarning, stacklevel=2)
+    issue([*study.notes, *summary.notes], stacklevel=2)
     if summary.errors:
         raise EstimationError("\n".join(map(str, summary.errors)))
     return result_frame(summary.rows, study.spec.simulation is not None)

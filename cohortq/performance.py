@@ -11,15 +11,21 @@ from cohortq.arrays import Flags, Floats
 
 
 def performance(values: Floats, truth: float | None, null: float | None) -> dict[str, float]:
-    """`values` is (replicates, 4): estimate, se, lower and upper of the replicates that gave an estimate."""
+    """`values` is (replicates, 4): estimate, se, lower and upper of the replicates that gave an estimate.
+
+    The model's error, the coverage and the power are over those of them that have an error or an interval.
+    """
     estimate, se, lower, upper = np.ascontiguousarray(values.T)
     n = len(estimate)
     spread = _sd(estimate)
     found = {"estimate": float(estimate.mean())}
     found |= _measure("empirical_se", spread, spread / math.sqrt(max(2 * (n - 1), 1)))
-    if not np.isnan(se).any():
+    if len(se := se[~np.isnan(se)]):
         found |= _root_mean("model_se", se * se)
-    intervals = not (np.isnan(lower).any() or np.isnan(upper).any())
+    has_interval = ~np.isnan(lower) & ~np.isnan(upper)
+    lower = lower[has_interval]
+    upper = upper[has_interval]
+    intervals = has_interval.any()
     if intervals and null is not None:
         found |= _share("power", (lower > null) | (upper < null))
     if truth is None:

@@ -53,10 +53,10 @@ def bootstrapped(
     errors, complete = np.full((3, len(place)), np.nan), True
     for key, k in place.items():
         if not (kind := quantity(key.quantity)).diagnostic and np.isfinite(found.estimate[k]):
-            values = draws[np.isfinite(draws[:, k]), k]
+            values = draws[~np.isnan(draws[:, k]), k]
             complete &= len(values) == len(draws)
             if len(values) > 1:
                 errors[:, k] = list(
-                    bootstrap_interval(float(found.estimate[k]), values, kind.ratio, bootstrap).values()
+                    bootstrap_interval(float(found.estimate[k]), values, kind, bootstrap).values()
                 )
     return Estimates(found.keys, found.estimate, errors[0], found.failure, (errors[1], errors[2])), complete

@@ -1,10 +1,6 @@
 """The vocabulary of the result table: its columns, its keys and its quantities."""
 
-import re
-from collections.abc import Iterable
 from typing import Any, NamedTuple
-
-from cohortq.errors import counted
 
 KEYS = ("scenario", "analysis", "quantity", "strategy", "outcome", "term", "time")
 VALUES = ("estimate", "se", "lower", "upper", "replicates", "failed")
@@ -32,11 +28,8 @@ class Key(NamedTuple):
 class Quantity(NamedTuple):
     null: float | None = None  # the value that means no effect
     diagnostic: bool = False  # describes the data in hand, so a resample does not give it
-
-    @property
-    def ratio(self) -> bool:
-        """Normal intervals for a ratio are made on the log scale."""
-        return self.null == 1.0
+    log_scale: bool = False  # is above 0, and has its normal intervals made on the log scale
+    probability: bool = False
 
 
 _DIAGNOSTICS = (
@@ -47,9 +40,12 @@ _DIAGNOSTICS = (
 )
 QUANTITIES = {
     **dict.fromkeys(("log_hr", "log_rr", "log_time_ratio", "psi"), Quantity(null=0.0)),
-    **dict.fromkeys(("risk_difference", "prevented_per_1000", "rmst_difference"), Quantity(null=0.0)),
-    **dict.fromkeys(("hr", "rr", "time_ratio", "risk_ratio"), Quantity(null=1.0)),
-    **dict.fromkeys(("risk", "observed_risk", "rmst", "shape"), Quantity()),
+    **dict.fromkeys(("risk_difference", "prevented_per_1000"), Quantity(null=0.0)),
+    **dict.fromkeys(("rmst_difference", "time_lost_difference"), Quantity(null=0.0)),
+    **dict.fromkeys(("hr", "rr", "time_ratio", "risk_ratio"), Quantity(null=1.0, log_scale=True)),
+    **dict.fromkeys(("risk", "observed_risk"), Quantity(probability=True)),
+    **dict.fromkeys(("rmst", "time_lost"), Quantity()),
+    "shape": Quantity(log_scale=True),
     **dict.fromkeys(_DIAGNOSTICS, Quantity(diagnostic=True)),
 }
 
@@ -66,33 +62,9 @@ class Coefficient(NamedTuple):
     se: float | None
 
 
-class Note(NamedTuple):
-    scenario: str
-    analysis: str
-    message: str
-
-    def __str__(self) -> str:
-        return ": ".join(filter(None, self))
-
-
 class Failure(NamedTuple):
     """A replicate that gave no value for some rows of an analysis. Replicate 0 is the full data."""
 
     replicate: int
     analysis: str
     reason: str
-
-
-def grouped_notes(notes: Iterable[Note]) -> list[str]:
-    """What each scenario's pilot data show is said once."""
-    alike: dict[object, list[Note]] = {}
-    for note in notes:
-        pilot = note.message.startswith("in a pilot")
-        alike.setdefault(
-            (note.analysis, re.sub(r"[\d.,]*\d%?", "", note.message)) if pilot else note, []
-        ).append(note)
-    likewise = " Likewise in {}."
-    return [
-        str(first) + likewise.format(counted(len(others), "other scenario")) * bool(others)
-        for first, *others in alike.values()
-    ]

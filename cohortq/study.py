@@ -13,6 +13,7 @@ from cohortq.data.build import build_cohort
 from cohortq.data.loading import load_table
 from cohortq.data.table import Table
 from cohortq.errors import CohortqWarning, InputError, located, suggest
+from cohortq.notes import Note, for_reading
 from cohortq.plans import compile_plan
 from cohortq.plans.base import Plan
 from cohortq.plans.cohort import CohortPlan
@@ -31,7 +32,7 @@ class Study:
     table: Table | None
     plan: Plan
     seconds_a_replicate: float  # a guess
-    notes: list[str]  # on how its files were read
+    notes: list[Note]  # on how its files were read
 
     @property
     def fingerprint(self) -> str:
@@ -43,7 +44,9 @@ class Study:
 
     def describe(self) -> str:
         lines = [f"Study '{self.spec.name}' is ready to run.", *self.plan.describe()]
-        return "\n".join([*lines, *(f"Note: {note}" for note in self.notes)])
+        return "\n".join(
+            [*lines, *(note.labelled for note in for_reading([*self.notes, *self.plan.doubts()]))]
+        )
 
     def chunks(self, size: int | None = None) -> list[tuple[int, int]]:
         """The first replicate and the count of each chunk that a scenario begins with."""
@@ -60,7 +63,7 @@ def prepare_study(
     return study
 
 
-def load_data(loaded: Loaded, data: pd.DataFrame | None) -> tuple[Spec, Table | None, list[str]]:
+def load_data(loaded: Loaded, data: pd.DataFrame | None) -> tuple[Spec, Table | None, list[Note]]:
     spec, notes = loaded.spec, list(loaded.notes)
     with located(loaded.origin):
         if spec.simulation is not None and data is None and spec.data.path is None:
@@ -72,7 +75,7 @@ def load_data(loaded: Loaded, data: pd.DataFrame | None) -> tuple[Spec, Table | 
         return *load_table(spec, loaded.folder, data, notes), notes
 
 
-def planned(origin: str, spec: Spec, table: Table | None, notes: list[str]) -> Study:
+def planned(origin: str, spec: Spec, table: Table | None, notes: list[Note]) -> Study:
     with located(origin):
         if spec.stop is not None and spec.stop.quantity not in QUANTITIES:
             raise InputError(
@@ -92,7 +95,7 @@ def _warn_of_categoricals(data: pd.DataFrame, used: set[str]) -> None:
                 warnings.warn(message, CohortqWarning, stacklevel=4)
 
 
-def stored_data(source: SpecSource, overrides: Mapping[str, Any] | None) -> tuple[pd.DataFrame, list[str]]:
+def stored_data(source: SpecSource, overrides: Mapping[str, Any] | None) -> tuple[pd.DataFrame, list[Note]]:
     """A cohort as the analyses see it: in order, built into periods if it has jobs, with its derived columns."""
     loaded = load_spec(source, overrides)
     spec, table, notes = load_data(loaded, None)

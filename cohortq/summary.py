@@ -12,11 +12,13 @@ from cohortq.arrays import Floats
 from cohortq.batch import Batch, Row
 from cohortq.errors import counted
 from cohortq.intervals import bootstrap_interval
+from cohortq.notes import Note, warning
 from cohortq.performance import performance
-from cohortq.results import KEYS, SOME_RESAMPLES, Coefficient, Note, quantity
+from cohortq.results import KEYS, SOME_RESAMPLES, Coefficient, quantity
 from cohortq.spec.scenarios import scenario_names
 from cohortq.spec.schema import Bootstrap, Spec
 from cohortq.stopping import next_round
+from cohortq.summary_notes import missing_intervals, noisy_estimates, noisy_truths, unbounded_resamples
 
 _REASONS_SHOWN = 3
 
@@ -34,9 +36,7 @@ def summarise(spec: Spec, batches: Callable[[str], Iterable[Batch]]) -> Summary:
     """`batches` gives all of one scenario's, in order from the reference."""
     summary, bootstrap = Summary(), spec.bootstrap
     if 0 < bootstrap.replicates * (1 - bootstrap.level) < 1:
-        summary.notes.append(
-            Note("", "", f"{bootstrap.replicates} resamples are too few for a usable interval.")
-        )
+        summary.notes.append(warning(f"{bootstrap.replicates} resamples are too few for a usable interval."))
     for scenario in scenario_names(spec):
         own = list(batches(scenario))
         if not own or own[0].first:  # an unfinished study may not have its reference yet
@@ -46,16 +46,24 @@ def summarise(spec: Spec, batches: Callable[[str], Iterable[Batch]]) -> Summary:
         if total > sum(len(batch.values) for batch in replicates):
             summary.further[scenario] = total
         elif shortfall:
-            summary.notes.append(Note(scenario, "", shortfall))
-        summary.notes += [Note(scenario, *note) for note in reference.notes]
-        summary.errors += [Note(scenario, failure.analysis, failure.reason) for failure in reference.failures]
+            summary.notes.append(warning(shortfall).about(scenario=scenario))
+        summary.notes += [note.about(scenario=scenario) for note in reference.notes]
+        summary.errors += [
+            warning(failure.reason).about(failure.analysis, scenario) for failure in reference.failures
+        ]
         summary.coefficients += reference.coefficients
         draws = _Draws(replicates)
         if spec.simulation:
             found = _simulation_rows(reference, draws, list(spec.analyses))
+            notes = [*missing_intervals(draws.used), *noisy_truths(found)]
         else:
             found = _cohort_rows(reference, draws, spec.bootstrap)
-            summary.notes += _empty_rows(reference)
+            notes = [
+                *_empty_rows(reference),
+                *unbounded_resamples(found, draws.used, bootstrap),
+                *noisy_estimates(found),
+            ]
+        summary.notes += [note.about(scenario=scenario) for note in notes]
         for (analysis, key), values in found.items():
             known = {name: value + 0 for name, value in values.items() if not math.isnan(value)}
             summary.rows.append({**dict(zip(KEYS, (scenario, analysis, *key), strict=True)), **known})
@@ -67,6 +75,7 @@ class _Draws:
     def __init__(self, batches: list[Batch]) -> None:
         self.total = sum(len(batch.values) for batch in batches)
         self.parts: dict[Row, list[Floats]] = {}
+        self.used: dict[Row, Floats] = {}  # what `of` has given
         for batch in batches:
             for k, row in enumerate(batch.rows):
                 self.parts.setdefault(row, []).append(batch.values[:, k])
@@ -75,6 +84,7 @@ class _Draws:
         """The replicates that gave this row a value, and how many did and did not."""
         values = np.concatenate(self.parts[row]) if row in self.parts else np.empty((0, 4))
         values = values[~np.isnan(values[:, 0])]
+        self.used[row] = values
         return values, {"replicates": len(values), "failed": self.total - len(values)}
 
 
@@ -87,7 +97,7 @@ def _cohort_rows(reference: Batch, draws: _Draws, bootstrap: Bootstrap) -> dict[
             values, tally = draws.of(row)
             found[row] = {"estimate": own[0], **tally}
             if len(values) > 1 and not math.isnan(own[0]):
-                found[row] |= bootstrap_interval(own[0], values[:, 0].copy(), kind.ratio, bootstrap)
+                found[row] |= bootstrap_interval(own[0], values[:, 0].copy(), kind, bootstrap)
     return found
 
 
@@ -98,7 +108,7 @@ def _empty_rows(reference: Batch) -> list[Note]:
         (name, key.quantity) for (name, key), nan in zip(reference.rows, unknown, strict=True) if nan
     )
     return [
-        Note("", name, f"{what} has no finite value on {counted(count, 'row')}, left empty.")
+        warning(f"{what} has no finite value on {counted(count, 'row')}, left empty.").about(name)
         for (name, what), count in empty.items()
         if name not in failed
     ]
@@ -141,13 +151,8 @@ def _count_failures(
     for name in (name for name in analyses if name not in reported):
         reasons = Counter(f.reason for batch in batches for f in batch.failures if f.analysis == name)
         if short := reasons.pop(SOME_RESAMPLES, 0):
-            summary.notes.append(
-                Note(
-                    reference.scenario,
-                    name,
-                    f"in {short:,} of {counted(total, 'replicate')}, {SOME_RESAMPLES}",
-                )
-            )
+            message = f"in {short:,} of {counted(total, 'replicate')}, {SOME_RESAMPLES}"
+            summary.notes.append(warning(message).about(name, reference.scenario))
         if not reasons:
             continue
         common = " ".join(f"{count:,}: {reason}" for reason, count in reasons.most_common(_REASONS_SHOWN))
@@ -156,6 +161,8 @@ def _count_failures(
                 f"{reasons.total():,} of {counted(total, 'replicate')} failed for some rows or all, which rest on "
                 f"the others alone (see `failed`). {common}"
             )
-            summary.notes.append(Note(reference.scenario, name, message))
+            summary.notes.append(warning(message).about(name, reference.scenario))
         else:
-            summary.errors.append(Note(reference.scenario, name, f"every replicate failed. {common}"))
+            summary.errors.append(
+                warning(f"every replicate failed. {common}").about(name, reference.scenario)
+            )

@@ -132,9 +132,11 @@ def _check_shape(cohort: Cohort, data: Data) -> None:
             with problems.gathering():
                 cohort.known(Name(name), rows, name, "or leave those rows out with `where` in [data]")
         entry, exit = (times[rows] for times in cohort.intervals)
-        start = f"the entry '{data.entry}'" if data.entry else "the entry at 0"
         mend = "Correct the times, or leave those rows out with `where` in [data]."
-        refuse(rows[exit <= entry], f"the exit '{data.exit}' is not after {start}", mend)
+        if data.entry:
+            refuse(rows[exit <= entry], f"the exit '{data.exit}' is not after the entry '{data.entry}'", mend)
+        else:
+            refuse(rows[exit < 0], f"the exit '{data.exit}' is before the entry at 0", mend)
         same = np.diff(cohort.person[rows]) == 0
         overlapping = rows[1:][same & (entry[1:] < exit[:-1] - 1e-9 * np.abs(exit[:-1]))]
         mend = (

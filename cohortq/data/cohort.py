@@ -1,7 +1,7 @@
 """A cohort as arrays, with each person's rows together and in time order."""
 
 from collections.abc import Callable, Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -39,6 +39,10 @@ class Layout:
                 found += [more for more in names(self.definitions[name]) if more not in found]
         return found
 
+    def stored(self, tree: Expression) -> list[str]:
+        """Those of `reads` that are not derived."""
+        return [name for name in self.reads(tree) if name not in self.definitions]
+
     def histories(self, tree: Expression) -> list[Call]:
         """The history functions that an expression uses, through derived columns too."""
         trees = [tree, *(self.definitions[name] for name in self.reads(tree) if name in self.definitions)]
@@ -72,6 +76,16 @@ class Cohort:
             self._columns[name] = self._fetch(name) if tree is None else evaluate(tree, self)
         return self._columns[name]
 
+    def with_columns(self, columns: Mapping[str, Floats]) -> "Cohort":
+        """The same rows, with other values in these columns. Derived columns are computed anew."""
+        definitions = {name: tree for name, tree in self.layout.definitions.items() if name not in columns}
+        return Cohort(
+            replace(self.layout, definitions=definitions),
+            self.person,
+            lambda name: columns[name] if name in columns else self[name],
+            self.describe,
+        )
+
     def frame(self, columns: list[str], rows: Ints) -> pd.DataFrame:
         """For a user to read: text as text, and whole numbers as integers."""
         table = {}
@@ -101,14 +115,18 @@ class Cohort:
         found: T = self._shared[key]
         return found
 
+    def require_follow_up(self) -> None:
+        if self.layout.time is None and self.layout.exit is None:
+            raise InputError("this method needs follow-up time. Name a `time` or an `exit` column in [data].")
+
     @cached_property
     def intervals(self) -> tuple[Floats, Floats]:
-        """Each row covers (entry, exit]."""
+        """Each row covers (entry, exit]. Without an entry, time 0 is covered too."""
+        self.require_follow_up()
         layout = self.layout
         if layout.time is not None:
             return self[layout.time], self[layout.time] + 1.0
-        if layout.exit is None:
-            raise InputError("this method needs follow-up time. Name a `time` or an `exit` column in [data].")
+        assert layout.exit is not None
         return np.zeros(self.size) if layout.entry is None else self[layout.entry], self[layout.exit]
 
     @cached_property
@@ -135,8 +153,7 @@ class Cohort:
         values = self.take(evaluate(tree, self), rows)
         if not np.isfinite(values).all():
             bad = rows[~np.isfinite(values)]
-            raw = [name for name in self.layout.reads(tree) if name not in self.layout.definitions]
-            if empty := [name for name in raw if np.isnan(self[name][bad]).any()]:
+            if empty := [name for name in self.layout.stored(tree) if np.isnan(self[name][bad]).any()]:
                 cause = "" if empty == [what] else f", for want of '{empty[0]}',"
                 self.refuse(bad, f"{what} is missing{cause}", f"Fill it in, {mend}.")
             self.refuse(bad, f"{what} is missing or infinite", "Look for log(0), a division by 0 or a gap.")

@@ -10,18 +10,21 @@ import pyarrow as pa
 import pyarrow.csv
 
 from cohortq.errors import InputError, counted
+from cohortq.notes import Note, information
 
 _SAMPLE_ROWS = 60
 
 
-def find_header(rows: list[list[str]], notes: list[str]) -> int:
+def find_header(rows: list[list[str]], notes: list[Note]) -> int:
     """The first row that is about as full as the fullest. What stands above it is a title."""
     filled = [sum(bool(cell.strip()) for cell in row) for row in rows]
     if not any(filled):
         raise InputError("the file is empty. It needs a row of column names, then the data.")
     top = next(k for k, count in enumerate(filled) if count > max(filled) / 2)
     if title := sum(map(bool, filled[:top])):
-        notes.append(f"{counted(title, 'line')} above the column names taken for a title, and left out.")
+        notes.append(
+            information(f"{counted(title, 'line')} above the column names taken for a title, and left out.")
+        )
     return top
 
 
@@ -47,7 +50,7 @@ def _delimiter(text: str) -> str:
     return max(",;\t|"[::-1], key=evidence)
 
 
-def read_delimited(text: str, notes: list[str]) -> pd.DataFrame:
+def read_delimited(text: str, notes: list[Note]) -> pd.DataFrame:
     """Every cell is read as text, so that no library's guess decides what is missing or what is a number."""
     if text[:4].lower() == "sep=" and text[5:6] in ("\r", "\n"):  # Excel's note of the delimiter
         delimiter, text = text[4], text[5:]

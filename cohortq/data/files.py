@@ -16,6 +16,7 @@ import pandas as pd
 from cohortq.data.delimited import find_header, read_delimited
 from cohortq.encoding import decode, read_bytes
 from cohortq.errors import InputError, located, suggest
+from cohortq.notes import Note
 from cohortq.spec.schema import Source
 
 _UNPACK: dict[bytes, Callable[[bytes], bytes]] = {
@@ -26,7 +27,7 @@ _UNPACK: dict[bytes, Callable[[bytes], bytes]] = {
 _PACKED = (".gz", ".bz2", ".xz")
 
 
-def read_file(path: Path, options: Source, notes: list[str]) -> pd.DataFrame:
+def read_file(path: Path, options: Source, notes: list[Note]) -> pd.DataFrame:
     """Whatever had to be assumed, or was left out, is added to `notes`."""
     with located(str(path)):
         content, kind = read_bytes(path), path.suffix.lower()
@@ -71,7 +72,7 @@ def _unzip(content: bytes, options: Source) -> tuple[str, bytes]:
         return Path(name).suffix.lower(), archive.read(name)
 
 
-def _spreadsheet(content: bytes, _: str, options: Source, notes: list[str]) -> pd.DataFrame:
+def _spreadsheet(content: bytes, _: str, options: Source, notes: list[Note]) -> pd.DataFrame:
     from python_calamine import CalamineWorkbook
 
     book = CalamineWorkbook.from_filelike(io.BytesIO(content))
@@ -83,7 +84,7 @@ def _spreadsheet(content: bytes, _: str, options: Source, notes: list[str]) -> p
     ).infer_objects()
 
 
-def _statistical(content: bytes, kind: str, options: Source, notes: list[str]) -> pd.DataFrame:
+def _statistical(content: bytes, kind: str, options: Source, notes: list[Note]) -> pd.DataFrame:
     """A column with value labels keeps its numbers, which is what its users' own programs see."""
     import pyreadstat
 
@@ -97,7 +98,7 @@ def _statistical(content: bytes, kind: str, options: Source, notes: list[str]) -
         return readers.get(kind, pyreadstat.read_sav)(str(copy), encoding=options.encoding)[0]
 
 
-def _r(content: bytes, kind: str, options: Source, notes: list[str]) -> pd.DataFrame:
+def _r(content: bytes, kind: str, options: Source, notes: list[Note]) -> pd.DataFrame:
     from rdata import conversion, parser
 
     def dates(days: Any, _: Any) -> Any:

@@ -15,6 +15,7 @@ from cohortq.data.cells import Words, why_unusable
 from cohortq.data.periods import runs, whole_periods
 from cohortq.data.table import Table
 from cohortq.errors import InputError, Problems, counted, located, shown, suggest
+from cohortq.notes import Note, information, warning
 from cohortq.spec.schema import Data, Jobs
 
 FOLLOWED, AT_WORK, LAST = "followed", "at_work", "last_period"
@@ -73,7 +74,7 @@ class _Spells:
 
 
 def build_periods(
-    people: Table, spells: Table, matrix: Table | None, data: Data, events: Collection[str], notes: list[str]
+    people: Table, spells: Table, matrix: Table | None, data: Data, events: Collection[str], notes: list[Note]
 ) -> Table:
     """`events` are the people's columns that say how follow-up ended. They are 0 on all rows but the last."""
     jobs, problems = data.jobs, Problems()
@@ -94,7 +95,11 @@ def build_periods(
     mend = None if jobs.ongoing else "Fill it in, or set `ongoing = true` if such a job lasts to the exit."
     start, end = work.numbers(jobs.start), work.numbers(jobs.end, mend)
     if ongoing := np.count_nonzero(np.isnan(end)):
-        notes.append(f"{counted(ongoing, 'job spell')} with no end: taken to last until the person's exit.")
+        notes.append(
+            information(
+                f"{counted(ongoing, 'job spell')} with no end: taken to last until the person's exit."
+            )
+        )
         end = np.where(np.isnan(end), np.fmax(start, exit[person]), end)
     work.refuse(end < start, "a spell ends before it starts", "Correct the times.")
     calendar = bool(np.nanmedian(entry) > 1000)  # as dates and years are, and no age is
@@ -124,8 +129,10 @@ def build_periods(
     own = _within_follow_up(own, exit, notes)
     if jobs.period != 1:
         notes.append(
-            f"a period is {shown(jobs.period)} long. '{data.time}' and `times` count periods, and each rate is summed "
-            "over one, so a limit applies to that sum."
+            information(
+                f"a period is {shown(jobs.period)} long. '{data.time}' and `times` count periods, and each rate is "
+                "summed over one, so a limit applies to that sum."
+            )
         )
     with located("data.jobs"):
         if matrix is not None and jobs.matrix is not None:
@@ -133,7 +140,7 @@ def build_periods(
             own = _looked_up(own, jobs, work, _File(matrix, "matrix", problems), shift[own.person])
         shift = _shift(jobs.scale, calendar, birth, entry)
     if idle := people.size - len(np.unique(own.person)):
-        notes.append(f"{counted(idle, 'person')} with no job spell: never at work.")
+        notes.append(information(f"{counted(idle, 'person')} with no job spell: never at work."))
 
     def scaled(times: Floats, person: Ints | slice) -> Floats:
         return (times + shift[person]) / jobs.period
@@ -169,7 +176,7 @@ def build_periods(
     return Table(columns, len(time))
 
 
-def _within_follow_up(spells: _Spells, exit: Floats, notes: list[str]) -> _Spells:
+def _within_follow_up(spells: _Spells, exit: Floats, notes: list[Note]) -> _Spells:
     end = np.minimum(spells.end, exit[spells.person])
     kept = np.flatnonzero(end > spells.start)
     kept = kept[np.lexsort([spells.start[kept], spells.person[kept]])]
@@ -183,7 +190,7 @@ def _within_follow_up(spells: _Spells, exit: Floats, notes: list[str]) -> _Spell
         ),
         (np.count_nonzero(overlaps), "overlapping an earlier one: the exposures are added"),
     ):
-        notes += [f"{counted(count, 'job spell')} {what}."] * bool(count)
+        notes += [warning(f"{counted(count, 'job spell')} {what}.")] * bool(count)
     return _Spells(
         spells.person[kept],
         spells.start[kept],

@@ -15,10 +15,11 @@ from cohortq.data.table import Table
 from cohortq.errors import InputError, located
 from cohortq.language.parser import parse
 from cohortq.language.tree import names
+from cohortq.notes import Note, information
 from cohortq.spec.schema import Source, Spec
 
 
-def load_table(spec: Spec, folder: Path, frame: pd.DataFrame | None, notes: list[str]) -> tuple[Spec, Table]:
+def load_table(spec: Spec, folder: Path, frame: pd.DataFrame | None, notes: list[Note]) -> tuple[Spec, Table]:
     """With job spells, the spec comes back with its derived events kept to each person's last row."""
     data, spellings = spec.data, _spellings(spec)
 
@@ -30,7 +31,7 @@ def load_table(spec: Spec, folder: Path, frame: pd.DataFrame | None, notes: list
                     for key in ("encoding", "decimal", "dates")
                 }
             ),
-            list[str](),
+            list[Note](),
         )
         if given is None and source.path is None:
             raise InputError(
@@ -42,7 +43,9 @@ def load_table(spec: Spec, folder: Path, frame: pd.DataFrame | None, notes: list
             found = given if given is not None else read_file(folder / str(source.path), options, own)
             with located("" if given is not None else str(folder / str(source.path))):
                 table = Table.from_frame(_respelt(found, spellings, own), id, options, own)
-        notes.extend(note if given is not None else f"{Path(str(source.path)).name}: {note}" for note in own)
+        notes.extend(
+            note if given is not None else note.prefixed(f"{Path(str(source.path)).name}: ") for note in own
+        )
         return table
 
     if frame is not None and not isinstance(frame, pd.DataFrame):
@@ -128,7 +131,7 @@ def _spellings(spec: Spec) -> dict[str, set[str]]:
     return found
 
 
-def _respelt(frame: pd.DataFrame, spellings: dict[str, set[str]], notes: list[str]) -> pd.DataFrame:
+def _respelt(frame: pd.DataFrame, spellings: dict[str, set[str]], notes: list[Note]) -> pd.DataFrame:
     """A column takes the spec's spelling if that differs only in case or spaces, and nothing else could be meant."""
     own = [str(name).strip() for name in frame.columns]
     forms, changed = [_folded(name) for name in own], {}
@@ -137,8 +140,10 @@ def _respelt(frame: pd.DataFrame, spellings: dict[str, set[str]], notes: list[st
             changed[name] = min(words)
     if changed:
         notes.append(
-            "columns were matched without regard to case or spaces: "
-            + ", ".join(f"'{a}' as '{b}'" for a, b in changed.items())
-            + "."
+            information(
+                "columns were matched without regard to case or spaces: "
+                + ", ".join(f"'{a}' as '{b}'" for a, b in changed.items())
+                + "."
+            )
         )
     return frame.set_axis([changed.get(name, name) for name in own], axis="columns")

@@ -7,7 +7,8 @@ import numpy as np
 
 from cohortq.arrays import Floats, Ints
 from cohortq.data.cohort import Cohort, Layout
-from cohortq.errors import InputError, counted
+from cohortq.errors import InputError, counted, shown
+from cohortq.notes import Note, information, warning
 
 TIME = "t"
 _MAX_ROWS = 50_000_000
@@ -82,16 +83,45 @@ def as_periods(cohort: Cohort, layout: Layout, endings: Collection[str]) -> Coho
     return Cohort(layout, periods.person, fetch, periods.describe)
 
 
-def part_periods(cohort: Cohort, event: Floats) -> list[str]:
+def part_periods(cohort: Cohort, event: Floats) -> list[Note]:
     """A warning if cutting these spells, at risk, with this outcome, would count time that nobody was watched in."""
     if cohort.layout.time is not None:
         return []
     rows = cohort.at_risk
     entry, exit = (np.round(times[rows], 9) % 1 != 0 for times in cohort.intervals)
+    exit |= cohort.intervals[1][rows] == cohort.intervals[0][rows]
     first = np.diff(cohort.person[rows], prepend=-1) != 0
     if not (count := np.count_nonzero((entry & first) | (exit & np.roll(first, -1) & (event[rows] != 1)))):
         return []
     return [
-        f"{counted(count, 'spell')} begin or are censored within a period, which counts as whole and so lowers the "
-        "risks. Unless periods are short beside follow-up, derive the times in a shorter unit."
+        warning(
+            f"{counted(count, 'spell')} begin or are censored within a period, which counts as whole and so lowers the "
+            "risks. Unless periods are short beside follow-up, derive the times in a shorter unit."
+        )
+    ]
+
+
+def skipped_periods(cohort: Cohort) -> list[Note]:
+    """Each row is one period, however far it is from the person's next."""
+    time = cohort.layout.time
+    if time is None:
+        return []
+    distances = np.diff(cohort[time])[cohort.continues[1:]]
+    gaps = distances[distances > 1]
+    if not len(gaps):
+        return []
+    if len(gaps) < 0.1 * len(distances):
+        return [
+            information(
+                f"'{time}' skips periods after {counted(len(gaps), 'row')}. Nobody is at risk in a gap."
+            )
+        ]
+    usual = shown(np.sort(gaps)[len(gaps) // 2])
+    return [
+        warning(
+            f"{len(gaps) / len(distances):.0%} of a person's successive rows are more than 1 apart in '{time}', "
+            f"typically {usual}. A row covers one period, so the time between is not at risk, and risks and rates "
+            f"are wrong if it should be. Derive a time that counts the rows, such as {time} / {usual}, or give "
+            "`entry` and `exit`."
+        )
     ]

@@ -19,6 +19,7 @@ from cohortq.arrays import Floats
 from cohortq.data import cells
 from cohortq.data.cells import Words
 from cohortq.errors import InputError, counted
+from cohortq.notes import Note, information, warning
 from cohortq.spec.schema import Source
 
 
@@ -34,7 +35,7 @@ class Table:
         frame: pd.DataFrame,
         id: str | None = None,
         options: Source | None = None,
-        notes: list[str] | None = None,
+        notes: list[Note] | None = None,
     ) -> "Table":
         """Ids stay text if numbers would merge two of them, as with 7 and 007."""
         options, notes = options or Source(), [] if notes is None else notes
@@ -71,7 +72,7 @@ class Table:
         if blank.all():
             raise InputError("the data have no rows. Check that this is the right file.")
         if blank.any():
-            notes.append(f"{counted(blank.sum(), 'row')} with every cell empty left out.")
+            notes.append(information(f"{counted(blank.sum(), 'row')} with every cell empty left out."))
             columns = {
                 n: Words(c.codes[~blank], c.labels) if isinstance(c, Words) else c[~blank]
                 for n, c in columns.items()
@@ -90,7 +91,7 @@ class Table:
             digest.update(array.astype("<i8" if text else "<f8").tobytes())
         return digest.hexdigest()
 
-    def near_duplicates(self, name: str) -> Iterator[str]:
+    def near_duplicates(self, name: str) -> Iterator[Note]:
         """Levels that differ only in case or punctuation are more often a slip than two levels."""
         alike: dict[str, list[str]] = {}
         for label in getattr(self.columns.get(name), "labels", ()):
@@ -98,7 +99,9 @@ class Table:
             alike.setdefault(plain, []).append(f"'{label}'")
         if sets := [" and ".join(labels) for labels in alike.values() if len(labels) > 1]:
             more = f"; and {len(sets) - 10} more such" if len(sets) > 10 else ""
-            yield f"column '{name}' has both {'; '.join(sets[:10])}{more}, which count as different levels."
+            yield warning(
+                f"column '{name}' has both {'; '.join(sets[:10])}{more}, which count as different levels."
+            )
 
     def to_parquet(self) -> bytes:
         arrays = {

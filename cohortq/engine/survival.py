@@ -11,9 +11,17 @@ from cohortq.kernels.machine import Op
 from cohortq.results import Key
 
 ALL_CAUSES = "all_causes"
+
+
+def risk_ratio(risk: Floats, base: Floats) -> Floats:
+    """Infinite where the reference's risk alone is 0, and missing where both are."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return risk / np.abs(base)
+
+
 _CONTRASTS: dict[str, Callable[[Floats, Floats], Floats]] = {
     "risk_difference": lambda risk, base: risk - base,
-    "risk_ratio": lambda risk, base: risk / np.where(base > 0, base, np.nan),
+    "risk_ratio": risk_ratio,
     "prevented_per_1000": lambda risk, base: 1000 * (base - risk),
 }
 
@@ -62,9 +70,7 @@ def risk_curves(causes: Sequence[str], events: Floats, at_risk: Floats) -> dict[
     return with_all_causes(causes, risks)
 
 
-def contrasts(
-    risks: Mapping[str, Mapping[str, Floats]], reference: str, *, mean_time: bool = False
-) -> dict[Key, Floats]:
+def contrasts(risks: Mapping[str, Mapping[str, Floats]], reference: str) -> dict[Key, Floats]:
     """Each strategy's curves, and how they compare with the reference's, if that is among them."""
     curves = {Key("risk", name, cause): risk for name, own in risks.items() for cause, risk in own.items()}
     compared = [
@@ -74,13 +80,33 @@ def contrasts(
     ]
     for quantity, compare in _CONTRASTS.items():
         curves |= {key._replace(quantity=quantity): compare(risk, base) for key, risk, base in compared}
-    if mean_time:  # the time free of every cause, under the name of each
-        means = {
-            name: (1 - own.get(ALL_CAUSES, next(iter(own.values())))).cumsum() for name, own in risks.items()
-        }
-        curves |= {Key("rmst", name, cause): means[name] for name, own in risks.items() for cause in own}
-        curves |= {
-            key._replace(quantity="rmst_difference"): means[key.strategy] - means[reference]
-            for key, _, _ in compared
-        }
     return curves
+
+
+def mean_times(
+    risks: Mapping[str, Mapping[str, Floats]], reference: str, start: int = 0
+) -> dict[Key, Floats]:
+    """`rmst`, `time_lost` and their differences, as sums over period ends, among those alive as period `start` begins.
+
+    A `start` below 0 adds periods in which all are alive.
+    """
+    curves: dict[Key, Floats] = {}
+    for strategy, by_cause in risks.items():
+        overall = ALL_CAUSES if ALL_CAUSES in by_cause else next(iter(by_cause))
+        periods = np.arange(len(by_cause[overall]), dtype=float)
+        before = {
+            cause: risk[start - 1] if 0 < start <= len(risk) else 0.0 for cause, risk in by_cause.items()
+        }
+        for cause, risk in by_cause.items():
+            since = np.where(periods >= start, (risk - before[cause]) / (1 - before[overall]), 0.0)
+            lost = np.where(periods >= start, since.cumsum(), np.nan)
+            if cause == overall:
+                curves[Key("rmst", strategy, cause)] = periods + 1 - start - lost
+            else:
+                curves[Key("time_lost", strategy, cause)] = lost
+    differences = {
+        key._replace(quantity=f"{key.quantity}_difference"): curve - curves[key._replace(strategy=reference)]
+        for key, curve in curves.items()
+        if reference in risks and key.strategy != reference
+    }
+    return curves | differences

@@ -83,6 +83,7 @@ class World:
         )
         self.carried: set[str] = set()  # the columns that are taken to be fixed
         self.changed: Value | None = None  # whether the strategy has altered anything in this period
+        self.changes: dict[str, Value] = {}  # the same, for each variable that it sets
         self.undetermined: Value | None = None  # whether a prediction has gone where no data went
         self.acting: Expression | None = None  # when the rules apply, if not always
         self._time = builder.apply(Op.ADD, builder.input(Observed(Name(layout.time))), builder.step())
@@ -129,7 +130,8 @@ class World:
             else:
                 value = self.builder.where(acting, self.value(rule), natural)
         self._ruling.pop()
-        self.changed = self.builder.either(self.changed, apply(Op.UNEQUAL, value, natural))
+        self.changes[name] = apply(Op.UNEQUAL, value, natural)
+        self.changed = self.builder.either(self.changed, self.changes[name])
         self.assign(name, value)
         return value
 

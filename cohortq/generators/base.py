@@ -28,6 +28,7 @@ class Estimand(NamedTuple):
     reference: str | None = None
     strategies: str = "{}"  # as the spec gives them, in JSON
     method: str = ""  # where the same quantity means different things in different methods
+    rmst_from: float | None = None  # by default, the earliest entry
 
 
 class Source(NamedTuple):

@@ -3,10 +3,10 @@
 from abc import abstractmethod
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
-from pydantic import Field, create_model
+from pydantic import Field, create_model, model_validator
 
 from cohortq.arrays import Floats
 from cohortq.data.cohort import Cohort, Layout
@@ -18,6 +18,7 @@ from cohortq.errors import InputError, located
 from cohortq.generators.base import Estimand, Generator, Source, Truth
 from cohortq.generators.equations import NEEDS, Declaration, Ending, Equation, expression
 from cohortq.generators.process import Period, Piece, Process, refuse_invalid, watch
+from cohortq.generators.spells import ENTRY, EXIT, as_spells
 from cohortq.kernels.machine import Op
 from cohortq.language.checker import condition
 from cohortq.language.evaluate import evaluate
@@ -50,6 +51,21 @@ class Declared(Section):
     outcomes: list[Ending] = []
     strategies: Strategies = {}
     truths: list[Stated] = []
+    spells: bool = False
+    event_time: str | None = None
+
+    @model_validator(mode="after")
+    def _suits_spells(self) -> Self:
+        measured = [variable.name for variable in self.variables if not variable.unmeasured]
+        if self.event_time is not None and not (self.spells and self.event_time in measured):
+            raise ValueError(
+                "`event_time` is for `spells = true`, and names one of `variables` that is measured."
+            )
+        if self.spells and self.censoring:
+            raise ValueError(
+                "`censoring` hides a whole period, which spells cannot. End follow-up with `while`."
+            )
+        return self
 
 
 class Size(Section):
@@ -102,6 +118,7 @@ class DeclaredProcess(Process):
             "id",
             "at_risk",
             given.time,
+            *([ENTRY, EXIT] if given.spells else []),
             *parameters,
             *(d.name for d in declared),
             *(e.name for e in given.censoring + given.outcomes),
@@ -228,7 +245,9 @@ class DeclaredGenerator(Generator):
         )
         self._n, self._process = parameters.n, DeclaredProcess(given, values)
         self._stated = stated_truths(given.truths, values)
-        self.shape = {"id": "id", "time": given.time} | ({"at_risk": "at_risk == 1"} if given.at_risk else {})
+        self._given = given
+        follow_up = {"entry": ENTRY, "exit": EXIT} if given.spells else {"time": given.time}
+        self.shape = {"id": "id", **follow_up} | ({"at_risk": "at_risk == 1"} if given.at_risk else {})
 
     def check(self, random: np.random.Generator) -> None:
         self._process.check(random)
@@ -241,10 +260,22 @@ class DeclaredGenerator(Generator):
         return Scope({name: own.columns.get(name) for name in (*columns, *hidden)}, own.vocabulary, hidden)
 
     def generate(self, random: np.random.Generator) -> dict[str, Floats]:
-        return self._process.generate(self._n, random)
+        periods, given = self._process.generate(self._n, random), self._given
+        return (
+            as_spells(periods, given.time, self._process.outcomes, given.event_time)
+            if given.spells
+            else periods
+        )
 
     def truths(self, n: int, random: np.random.Generator, estimand: Estimand) -> dict[Key, Truth]:
-        return self._process.truths(n, random, estimand) | self._stated
+        truths = self._process.truths(n, random, estimand)
+        if self._given.spells:  # on which an area is exact, and not a sum over periods
+            truths = {
+                key: truth
+                for key, truth in truths.items()
+                if not key.quantity.startswith(("rmst", "time_lost"))
+            }
+        return truths | self._stated
 
 
 class BuiltIn(DeclaredGenerator):

@@ -58,6 +58,7 @@ class FittedProcess(Process):
     def compile(self, strategies: Strategies) -> dict[str, Rules]:
         compiled = compile_strategies(strategies, NATURAL, self._method.layout.scope, simulated=True)
         self._method.check_rules(compiled)
+        self._method.require_first_period_drawn(compiled)
         return compiled
 
     def period(self, builder: Builder, rules: Rules) -> Period:
@@ -187,9 +188,13 @@ def _changed(
             for term, setting in settings.items():
                 if not any(term in own for own in terms):
                     raise InputError(f"its model has no term '{term}'. {suggest(term, terms[-1])}")
-                for own, (_, _, values) in zip(terms, fits[models[name].equation.place], strict=True):
+                for own, (part, _, values) in zip(terms, fits[models[name].equation.place], strict=True):
                     if term in own:
-                        values[own.index(term)] = constant(
-                            setting, {**parameters, "fitted": values[own.index(term)]}
-                        )
+                        mixtures = models[name].design(part).mixtures
+                        level, place = divmod(own.index(term), len(mixtures))
+                        beta = values[level * len(mixtures) :][: len(mixtures)]
+                        fitted = mixtures[place] @ beta
+                        wanted = constant(setting, {**parameters, "fitted": fitted})
+                        direction = np.linalg.solve(mixtures, np.eye(len(mixtures))[place])
+                        beta[:] = (beta - fitted * direction) + wanted * direction
     return fits

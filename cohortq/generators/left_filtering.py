@@ -12,7 +12,7 @@ import numpy as np
 from pydantic import Field
 
 from cohortq.arrays import Floats
-from cohortq.engine.survival import contrasts
+from cohortq.engine.survival import contrasts, mean_times
 from cohortq.generators.base import Estimand, Source, Truth
 from cohortq.generators.declared import BuiltIn, Size
 from cohortq.results import Key
@@ -122,10 +122,13 @@ class LeftFiltering(BuiltIn):
             for rules, on in known
             if strategies[name] == rules
         }
+        curves = contrasts(risks, estimand.reference)
+        curves |= mean_times(risks, estimand.reference, int(estimand.rmst_from or 0))
         return {
             key._replace(time=k + 1.0): Truth(value)
-            for key, curve in contrasts(risks, estimand.reference, mean_time=True).items()
+            for key, curve in curves.items()
             for k, value in enumerate(curve.tolist())
+            if value == value
         }
 
     def _survival(self, exposed_at_work: bool) -> Floats:

@@ -131,7 +131,7 @@ class Nonpositivity(Generator):
         fit = model.fit(count[step, u, x1, x0].astype(float), weight)
         if not fit.maximum.converged or fit.maximum.infinite.any():
             raise EstimationError("the true hazard ratio is infinite in this sample. Raise truth_n.")
-        log_hr, error = float(fit.beta[0]), float(fit.standard_errors(np.arange(len(u) + 1))[0])
+        log_hr, error = float(fit.beta[0]), float(fit.standard_errors(np.arange(len(u) + 1), np.eye(1))[0])
         return {
             Key("log_hr", outcome="event", term="exposure"): Truth(log_hr, error),
             Key("hr", outcome="event", term="exposure"): Truth(math.exp(log_hr), math.exp(log_hr) * error),

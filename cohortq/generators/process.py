@@ -16,8 +16,8 @@ from cohortq.arrays import Floats
 from cohortq.engine import draws
 from cohortq.engine.builder import Builder, Value
 from cohortq.engine.program import Outcome, Program
-from cohortq.engine.strategies import Rules, Strategies
-from cohortq.engine.survival import carry, contrasts, risk_curves
+from cohortq.engine.strategies import NATURAL, Rules, Strategies
+from cohortq.engine.survival import carry, contrasts, mean_times, risk_curves
 from cohortq.errors import InputError, located
 from cohortq.generators.base import Estimand, Truth
 from cohortq.kernels.groups import followed_rows
@@ -147,9 +147,12 @@ class Process(ABC):
             _added(piece.outcome.tallies for piece in self._pieces(program, -(-n // _PARTS), random))
             for _ in range(_PARTS)
         ]
+        total = _added(parts)
+        earliest_entry = int(np.argmax(total[NATURAL][0] > 0))
+        rmst_start = earliest_entry if estimand.rmst_from is None else int(estimand.rmst_from - self.origin)
         whole, *others = (
-            self._curves(tallies, strategies, causes, estimand.reference)
-            for tallies in (_added(parts), *parts)
+            self._curves(tallies, strategies, causes, estimand.reference, rmst_start)
+            for tallies in (total, *parts)
         )
         return {
             key._replace(time=self.origin + k + 1): Truth(float(curve[k]), float(errors[k]))
@@ -174,6 +177,7 @@ class Process(ABC):
         strategies: Collection[str],
         causes: Sequence[str],
         reference: str,
+        rmst_start: int,
     ) -> dict[Key, Floats]:
         risks = {
             name: risk_curves(
@@ -181,7 +185,7 @@ class Process(ABC):
             )
             for name in strategies
         }
-        return contrasts(risks, reference, mean_time=True)
+        return contrasts(risks, reference) | mean_times(risks, reference, rmst_start)
 
 
 def _added(

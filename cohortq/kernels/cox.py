@@ -14,7 +14,7 @@ from cohortq.arrays import Flags, Floats, Ints
 from cohortq.kernels.jit import inlined, kernel, lean
 from cohortq.kernels.lanes import filled, load, plus, store
 from cohortq.kernels.matrix import FEW, gather
-from cohortq.kernels.newton import factor, inverse_row, likelihood
+from cohortq.kernels.newton import factor, likelihood, solve
 from cohortq.kernels.risk_sets import RiskSets
 from cohortq.kernels.vector import combine, dot, exp, log, multiply, widen
 
@@ -280,8 +280,8 @@ def information_factor(problem: Cox, beta: Floats, aliased: Flags) -> Floats:
 
 
 @kernel
-def sandwich_errors(problem: Cox, beta: Floats, lower: Floats, starts: Ints) -> Floats:
-    """Robust standard errors, from the score residuals summed over each person's rows (`starts`)."""
+def sandwich_errors(problem: Cox, beta: Floats, lower: Floats, starts: Ints, mixtures: Floats) -> Floats:
+    """Robust standard errors of `mixtures @ beta`, from the score residuals summed over each person's rows."""
     _at(problem, beta)
     x, sets, time, p = problem.x, problem.sets, problem.time, len(beta)
     risk, hazard, centred, means = problem.by_row[0], problem.by_row[1], problem.by_row[2], problem.by_step
@@ -307,15 +307,17 @@ def sandwich_errors(problem: Cox, beta: Floats, lower: Floats, starts: Ints) -> 
 
     row, influence, errors = np.empty(p), np.empty(len(starts) - 1), np.empty(p)
     for j in range(p):
-        inverse_row(lower, j, row)
+        solve(lower, mixtures[j], row)
         combine(influence, row, residuals)
         errors[j] = math.sqrt(dot(influence, influence))
     return errors
 
 
 @kernel
-def model_errors(lower: Floats) -> Floats:
+def model_errors(lower: Floats, mixtures: Floats) -> Floats:
+    """Of `mixtures @ beta`."""
     row, errors = np.empty(len(lower)), np.empty(len(lower))
     for j in range(len(lower)):
-        errors[j] = math.sqrt(inverse_row(lower, j, row))
+        solve(lower, mixtures[j], row)
+        errors[j] = math.sqrt(dot(mixtures[j], row))
     return errors

@@ -53,7 +53,8 @@ def add_influence(
     """One person's sums of (event - hazard) * coefficient up to each reported step, into `out`: (reported, sums).
 
     `jumps` is (steps, causes, sums): what an event adds. `drift` is (steps + 1, sums): the running total of what
-    being at risk takes away. `at` is where the person's rows would begin in `rows`; gives where the next's do.
+    being at risk takes away. `weight` goes with `rows`. `at` is where the person's rows would begin in those; gives
+    where the next's do.
     """
     m = out.shape[1]
     r = 0
@@ -63,7 +64,7 @@ def add_influence(
     for k in range(m):
         total[k] = 0.0
     while at < len(rows) and person[rows[at]] == who:
-        i, w = rows[at], weight[rows[at]]
+        i, w = rows[at], weight[at]
         while r < len(reported) and reported[r] < last[i] - 1:
             upto = max(reported[r] + 1, first[i])
             for k in range(m):
@@ -83,14 +84,16 @@ def add_influence(
 
 @kernel
 def influence_products(
-    rows: Ints, bounds: Ints, person: Ints, first: Ints, last: Ints, cause: Ints, weights: Floats, source: Ints,
-    jumps: Floats, drift: Floats, values: Floats, reported: Ints, reference: int, count: Floats,
+    rows: Ints, bounds: Ints, weights: Floats, person: Ints, first: Ints, last: Ints, cause: Ints, count: Floats,
+    jumps: Floats, drift: Floats, values: Floats, elapsed: Floats, reported: Ints, reference: int,
 ) -> tuple[Floats, Floats]:  # fmt: skip
     """Over people, each statistic's squared influence, and its product with the reference curve's.
 
-    Curve c has rows[bounds[c]:bounds[c + 1]] and weights[source[c]]. The influence on statistic k is sum k + 1
-    less its value times sum 0. `values` and the results are (curves, reported, statistics).
+    Curve c has the rows, and their weights, from bounds[c] to bounds[c + 1]. The influence on statistic k is sum
+    k + 1 less its value times sum 0. That on the time lost to a cause adds the time `elapsed` times the sum of that
+    cause's risk. `values` and the results are (curves, reported, statistics).
     """
+    causes = jumps.shape[2]
     curves, times, statistics = values.shape
     squares, products = np.zeros(values.shape), np.zeros(values.shape)
     sums, own = np.zeros((times + 1, statistics + 1)), np.zeros(values.shape)
@@ -110,7 +113,7 @@ def influence_products(
                     first,
                     last,
                     cause,
-                    weights[source[c]],
+                    weights[bounds[c] : bounds[c + 1]],
                     jumps[c],
                     drift[c],
                     reported,
@@ -119,6 +122,8 @@ def influence_products(
                 for r in range(times):
                     for k in range(statistics):
                         own[c, r, k] = sums[r, k + 1] - values[c, r, k] * sums[r, 0]
+                        if k > causes:
+                            own[c, r, k] += elapsed[r] * sums[r, k - causes]
                         squares[c, r, k] += copies * own[c, r, k] ** 2
         for c in range(curves if present[reference] else 0):
             for r in range(times if present[c] else 0):

@@ -137,6 +137,9 @@ def cox_fits(
     """(data sets, columns) coefficients and standard errors. NaN unless the maximum is an ordinary one."""
     p, bounds, times, late = len(x), joined.bounds, joined.times, joined.late
     betas, errors = np.full((len(late), p), np.nan), np.full((len(late), p), np.nan)
+    each = np.zeros((p, p))  # coefficient by itself
+    for j in range(p):
+        each[j, j] = 1.0
     for k in range(len(late)):
         low, high = bounds[k], bounds[k + 1]
         event, copies, opens = joined.event[low:high], count[low:high], joined.opens[times[k] : times[k + 1]]
@@ -155,9 +158,9 @@ def cox_fits(
         if maximum.ordinary:
             lower = cox.information_factor(merged, beta, maximum.aliased)
             if robust:
-                error = cox.sandwich_errors(problem, beta, lower, group_starts(person[low:high]))
+                error = cox.sandwich_errors(problem, beta, lower, group_starts(person[low:high]), each)
             else:
-                error = cox.model_errors(lower)
+                error = cox.model_errors(lower, each)
             for j in range(p):
                 betas[k, j], errors[k, j] = beta[j], error[j]
     return betas, errors

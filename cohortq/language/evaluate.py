@@ -89,6 +89,9 @@ def _value(tree: Expression, columns: Columns) -> Any:
     if isinstance(tree, Name):
         return columns[tree.name]
     assert isinstance(tree, Call)
+    if tree.function == "previous":
+        x, fill = (_column(argument, columns) for argument in tree.arguments)
+        return history.lag(x, columns.starts, 1, fill)
     if tree.function in HISTORIES:
         return _history(tree, columns)
     return _OPERATIONS[tree.function](*[_value(argument, columns) for argument in tree.arguments])

@@ -9,7 +9,7 @@ from cohortq.methods.poisson import Poisson
 from cohortq.methods.sace import Sace
 from cohortq.methods.standardization import Standardization
 from cohortq.methods.weibull import Weibull
-from cohortq.methods.weighted_km import WeightedKaplanMeier
+from cohortq.methods.weighted_km.method import WeightedKaplanMeier
 
 METHODS: dict[str, type[Method]] = {
     "cox": Cox,

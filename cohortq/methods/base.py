@@ -13,6 +13,7 @@ from cohortq.arrays import Floats, Ints
 from cohortq.data.cohort import Cohort
 from cohortq.data.stack import Stack
 from cohortq.generators.base import Estimand
+from cohortq.notes import Note, information
 from cohortq.results import Coefficient, Key, Sheet
 from cohortq.spec.schema import Section
 from cohortq.streams import Stream
@@ -66,7 +67,7 @@ class Block(NamedTuple):
 
 
 class Explanation(NamedTuple):
-    notes: list[str]
+    notes: list[Note]
     coefficients: list[Coefficient]
     simulated: Sheet | None = None  # a sample of simulated person-periods
 
@@ -113,6 +114,20 @@ class Method(ABC):
     @abstractmethod
     def prepare(self, cohort: Cohort) -> Estimator:
         """Check a data set and build its design matrices."""
+
+    def doubts(self) -> list[Note]:
+        """What looks like a slip in the spec, as far as that shows without fitting anything."""
+        return []
+
+    def known_weights(self) -> list[Note]:
+        """For a method whose own intervals ignore that its weights were fitted."""
+        if self.resampled:
+            return []
+        return [
+            information(
+                "its intervals take the weights as known, which tends to widen them. A bootstrap does not."
+            )
+        ]
 
     def estimate_each(self, stack: Stack) -> list[Block]:
         """What `estimate` gives on each data set, up to rounding. One that is in no block is left to `prepare`.

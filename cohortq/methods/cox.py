@@ -3,7 +3,7 @@
 With `weights` it is a marginal structural model.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from functools import cached_property
 from typing import Literal
@@ -21,7 +21,10 @@ from cohortq.methods.hazard_regression import HazardOptions, HazardRegression
 from cohortq.methods.weighting import Weighting, weights_of_each
 from cohortq.models.hazards import CoxFit, CoxModel, build_risk_sets, stacked_risk_sets
 from cohortq.models.stacked_weights import can_stack
+from cohortq.notes import Note, warning
 from cohortq.streams import Stream
+
+_HEAVY_TIES = {"breslow": 0.05, "efron": 0.3}
 
 
 class CoxOptions(HazardOptions):
@@ -37,7 +40,29 @@ class Cox(HazardRegression):
         if not self.design.terms:
             raise InputError("model: there is no term that varies in the rows used. A Cox model needs one.")
         self.sets_key = ("risk sets", self.sampler.key, *options.strata)
-        self.stacks = all(map(can_stack, self.sampler.entries))
+        self.stacks = self.design.conditioning is None and all(map(can_stack, self.sampler.entries))
+
+    def doubts(self) -> list[Note]:
+        return [*super().doubts(), *self._heavy_ties()]
+
+    def _heavy_ties(self) -> Iterator[Note]:
+        """Both ways with ties pull a ratio towards 1 when many of a risk set have their event together."""
+        rows = self.sampler.sample(self._cohort).rows
+        entry, exit = (times[rows] for times in self._cohort.intervals)
+        event = self.sampler.sample(self._cohort).event == 1
+        if not event.any():
+            return
+        times, deaths = np.unique(exit[event], return_counts=True)
+        entered = np.searchsorted(np.sort(entry), times) if entry.any() else len(entry)
+        at_risk = entered - np.searchsorted(np.sort(exit), times)
+        tied = (deaths - 1) / np.maximum(at_risk, deaths)
+        share = np.average(tied, weights=deaths)
+        if share > _HEAVY_TIES[self.options.ties] and deaths.max() >= 10:
+            mend = 'Use ties = "efron"' if self.options.ties == "breslow" else "Use finer times"
+            yield warning(
+                f"an event is typically tied with {share:.0%} of its risk set, which pulls the hazard ratios "
+                f"towards 1. {mend}."
+            )
 
     def prepare(self, cohort: Cohort) -> "CoxEstimator":
         return CoxEstimator(self, cohort)
@@ -89,7 +114,8 @@ class CoxEstimator(Estimator):
         return self._model.fit(np.ones(len(self._person)), self._weighting.full[0])
 
     def _standard_errors(self) -> Floats:
-        return self.full.standard_errors(group_starts(self._person) if self._method.robust else None)
+        starts = group_starts(self._person) if self._method.robust else None
+        return self.full.standard_errors(starts, self._method.design.mixtures)
 
     def estimate(self, stream: Stream) -> Estimates:
         found = self._method.terms.estimates(self.full.beta, self.full.maximum, self._standard_errors())
@@ -97,7 +123,7 @@ class CoxEstimator(Estimator):
 
     def resample(self, counts: Floats, stream: Stream) -> Estimates:
         fit = self._model.fit(counts[self._person], self._weighting.compute(counts)[0], near=self.full)
-        return self._method.terms.estimates(fit.beta, fit.maximum, None)
+        return self._method.terms.resampled(fit.beta, fit.maximum)
 
     def explain(self, stream: Stream) -> Explanation:
         (notes, table, _), terms = self._weighting.explain(), self._method.terms

@@ -4,7 +4,6 @@ This is possible without a simulation only while time and the strategy are all t
 """
 
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
 
 import numpy as np
 
@@ -73,17 +72,9 @@ class Future:
         """Derived columns are recomputed from what the rules set."""
         cohort = self._natural
         for variable, rule in rules.items():
-            cohort = _with(
-                cohort, variable, np.where(self._followed, evaluate(rule, cohort), cohort[variable])
-            )
+            values = np.where(self._followed, evaluate(rule, cohort), cohort[variable])
+            cohort = cohort.with_columns({variable: values})
         return cohort
 
-
-def _with(cohort: Cohort, variable: str, values: Floats) -> Cohort:
-    definitions = {name: tree for name, tree in cohort.layout.definitions.items() if name != variable}
-    return Cohort(
-        replace(cohort.layout, definitions=definitions),
-        cohort.person,
-        lambda name: values if name == variable else cohort[name],
-        cohort.describe,
-    )
+    def leaves_unchanged(self, under: Cohort, variable: str) -> bool:
+        return np.array_equal(under[variable], self._natural[variable], equal_nan=True)

@@ -14,6 +14,7 @@ from cohortq.methods.base import Method
 from cohortq.methods.sample import Sample, Sampler, SurvivalOptions
 from cohortq.methods.terms import Terms
 from cohortq.models.design import Design
+from cohortq.notes import Note
 from cohortq.spec.schema import Columns
 
 
@@ -30,7 +31,7 @@ class HazardRegression(Method):
     def __init__(self, options: HazardOptions, cohort: Cohort, terms: Mapping[str, str]) -> None:
         super().__init__(options, cohort, terms)
         self.options: Any = options
-        _ = cohort.intervals
+        cohort.require_follow_up()
         self.robust = bool(options.robust or options.weights)
         if options.weights and options.robust is False:
             raise InputError(
@@ -48,6 +49,10 @@ class HazardRegression(Method):
         with located("model"):
             self.design = Design(formula, cohort, self.sampler.sample(cohort).rows, baseline_hazard=True)
         self.terms = Terms(self.design, self.quantity, options.event, lambda: self.reference.full.maximum)
+
+    def doubts(self) -> list[Note]:
+        notes = [*self.sampler.doubts(self._cohort), *self.sampler.confounding_left(self._cohort)]
+        return notes + (self.known_weights() if self.options.weights else [])
 
     def strata(self, cohort: Cohort, sample: Sample) -> Ints | None:
         if not (sample.event == 1).any():

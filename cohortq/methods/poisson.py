@@ -1,6 +1,6 @@
 """Log-link regression with the sandwich error, which gives risk ratios for a binary outcome (Zou 2004)."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from functools import cached_property
 
 import numpy as np
@@ -16,8 +16,11 @@ from cohortq.methods.terms import Terms
 from cohortq.methods.weighting import Weighting
 from cohortq.models.design import Design
 from cohortq.models.regression import Fit, Regression
-from cohortq.models.variance import inverse, sandwich_errors
+from cohortq.models.variance import inverse, padded, sandwich_errors
+from cohortq.notes import Note, warning
 from cohortq.streams import Stream
+
+_UNEQUAL = 0.05  # the standard deviation of follow-up, as a share of its mean
 
 
 class PoissonOptions(FollowUpOptions):
@@ -46,6 +49,30 @@ class Poisson(Method):
                 raise InputError("there is no term that varies in the rows used. A ratio needs one.")
         self.terms = Terms(self.design, "rr", options.outcome, lambda: self.reference.full.fit.maximum)
 
+    def doubts(self) -> list[Note]:
+        cohort = self._cohort
+        notes = [*self.sampler.doubts(cohort), *self.sampler.confounding_left(cohort), *self._unequal_time()]
+        return notes + (self.known_weights() if self.options.weights else [])
+
+    def _unequal_time(self) -> Iterator[Note]:
+        """A risk needs the same follow-up for all, except that an event may end it."""
+        cohort = self._cohort
+        exit = cohort.layout.exit
+        if exit is None or any(
+            exit in cohort.layout.reads(factor.tree) for factor in self.design.formula.factors
+        ):
+            return
+        rows = self.sampler.sample(cohort).rows
+        outcome = cohort[self.options.outcome][rows]
+        lengths = (cohort.intervals[1] - cohort.intervals[0])[rows]
+        if outcome.max() <= 1 and not outcome.all():
+            lengths = lengths[(outcome == 0) | (lengths > lengths[outcome == 0].max())]
+        if lengths.std() > _UNEQUAL * lengths.mean():
+            yield warning(
+                f"follow-up runs from {lengths.min():.3g} to {lengths.max():.3g}, and this method ignores "
+                "person-time. So its ratios are neither of risks nor of rates. Use `cox`, or one row per period."
+            )
+
     def prepare(self, cohort: Cohort) -> "PoissonEstimator":
         return PoissonEstimator(self, cohort)
 
@@ -62,11 +89,13 @@ class LogLinear:
         self.beta = regression.uncentred(self.fit.beta)
         self._means = regression.means
 
-    def errors(self, person: np.ndarray) -> Floats:
-        """HC0. The intercept's is left out."""
+    def errors(self, person: np.ndarray, mixtures: Floats) -> Floats:
+        """HC0, of `mixtures @ beta`. The intercept's is left out."""
         mean, x = np.exp(self.beta @ self._x), self._x - self._means[:, np.newaxis]
         bread = inverse((x * (self._weight * mean)) @ x.T, self.fit.maximum.aliased)
-        errors = sandwich_errors(bread, (x * (self._weight * (self._y - mean))).T, person)
+        errors = sandwich_errors(
+            bread @ padded(mixtures, len(x)).T, (x * (self._weight * (self._y - mean))).T, person
+        )
         return np.where((np.arange(len(x)) == 0) & self._means.any(), np.nan, errors)
 
 
@@ -96,7 +125,7 @@ class PoissonEstimator(Estimator):
         return LogLinear(self._regression, self._x, self._y, self._weighting.full[0])
 
     def _errors(self) -> Floats | None:
-        return self.full.errors(self._person)
+        return self.full.errors(self._person, self._method.design.mixtures)
 
     def estimate(self, stream: Stream) -> Estimates:
         found = self._method.terms.estimates(self.full.beta, self.full.fit.maximum, self._errors())
@@ -105,7 +134,7 @@ class PoissonEstimator(Estimator):
     def resample(self, counts: Floats, stream: Stream) -> Estimates:
         weight = counts[self._person] * self._weighting.compute(counts)[0]
         found = LogLinear(self._regression, self._x, self._y, weight, self.full.fit)
-        return self._method.terms.estimates(found.beta, found.fit.maximum, None)
+        return self._method.terms.resampled(found.beta, found.fit.maximum)
 
     def explain(self, stream: Stream) -> Explanation:
         (notes, table, _), terms = self._weighting.explain(), self._method.terms

@@ -16,6 +16,7 @@ from cohortq.errors import EstimationError, InputError
 from cohortq.methods.base import Estimates, Explanation, MethodOptions
 from cohortq.methods.poisson import LogLinear, Poisson, PoissonEstimator, PoissonOptions
 from cohortq.models.weight_entries import WeightOptions
+from cohortq.notes import Note, warning
 from cohortq.results import Coefficient, Key
 from cohortq.spec.schema import Section
 from cohortq.streams import Stream
@@ -48,6 +49,13 @@ class Sace(Poisson):
         except InputError as error:  # the models are fitted as weights are, but the user wrote `censoring`
             raise InputError(_renamed(str(error))) from None
 
+    def known_weights(self) -> list[Note]:
+        """It has no intervals of its own."""
+        return []
+
+    def doubts(self) -> list[Note]:
+        return [note._replace(message=_renamed(note.message)) for note in super().doubts()]
+
     def prepare(self, cohort: Cohort) -> "SaceEstimator":
         return SaceEstimator(self, cohort)
 
@@ -77,8 +85,9 @@ class SaceEstimator(PoissonEstimator):
     @cached_property
     def _inflation(self) -> dict[Key, float]:
         method, plain = self._method, LogLinear(self._regression, self._x, self._y, np.ones(len(self._y)))
+        with_q = self.full.errors(self._person, method.design.mixtures)[:-1]
         with np.errstate(invalid="ignore", divide="ignore"):
-            ratios = (self.full.errors(self._person)[:-1] / plain.errors(self._person)) ** 2
+            ratios = (with_q / plain.errors(self._person, method.design.mixtures)) ** 2
         return {
             Key("variance_inflation", "", method.options.outcome, method.design.terms[j]): ratios[j]
             for j in method.terms.kept
@@ -91,17 +100,20 @@ class SaceEstimator(PoissonEstimator):
 
     def resample(self, counts: Floats, stream: Stream) -> Estimates:
         found = self._with_q(counts[self._person], self._weighting.compute(counts)[0])
-        return self._method.terms.estimates(found.beta, found.fit.maximum, None)
+        return self._method.terms.resampled(found.beta, found.fit.maximum)
 
     def explain(self, stream: Stream) -> Explanation:
         notes, table, _ = super().explain(stream)
         key, most = max(self._inflation.items(), key=lambda item: item[1])
         if most > _MUCH_INFLATED:
             notes.append(
-                f"Q is nearly collinear with the other terms: it multiplies the variance of '{key.term}' by {most:.3g}."
+                warning(
+                    f"Q is nearly collinear with the other terms: "
+                    f"it multiplies the variance of '{key.term}' by {most:.3g}."
+                )
             )
         table = [
             *(row._replace(model=_renamed(row.model)) for row in table),
             Coefficient("model", "Q", self.full.beta[-1], None),
         ]
-        return Explanation([_renamed(note) for note in notes], table)
+        return Explanation([note._replace(message=_renamed(note.message)) for note in notes], table)

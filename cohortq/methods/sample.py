@@ -1,7 +1,8 @@
 """Which rows an analysis follows, which of them each model sees, and their weights."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import combinations
 
 import numpy as np
 
@@ -12,7 +13,15 @@ from cohortq.kernels.history import after_first
 from cohortq.language.evaluate import evaluate
 from cohortq.language.tree import Expression, Name
 from cohortq.methods.base import MethodOptions
+from cohortq.methods.hindsight import hindsight
+from cohortq.methods.weight_doubts import (
+    confounded_by_numerator,
+    confounded_outside_where,
+    unsuited_rows,
+    weighted_twice,
+)
 from cohortq.models.weight_entries import Quantiles, WeightEntry, WeightOptions
+from cohortq.notes import Note, information, warning
 
 
 class FollowUpOptions(MethodOptions):
@@ -36,7 +45,7 @@ class Sample:
     used: Ints  # positions in `followed` that the outcome model sees
     rows: Ints  # the same, as rows of the cohort
     event: Floats  # on those rows. Missing only for spells, where it means censored at the exit
-    notes: list[str] = field(default_factory=list)
+    notes: list[Note] = field(default_factory=list)
 
     def uncensored(self, entry: int) -> Ints:
         return np.flatnonzero(self.reached[entry]) if entry in self.reached else np.arange(len(self.followed))
@@ -88,15 +97,42 @@ class Sampler:
         self.weights_key = repr(options.weights) + repr(options.truncate) + repr(sorted(terms.items()))
         selective = self.weights_key if any(e.censoring or e.where for e in self.entries) else None
         self.key = object() if options.complete_cases else (where, selective, returns, measured, *events)
-        read = {name for tree in needs for name in cohort.layout.reads(tree)}
-        self.notes = [
-            f"the model uses '{name}', which is not known until follow-up ends."
-            for name in (cohort.layout.exit, *events)
-            if name in read and events
-        ]
         sample = self.sample(cohort)
         for k, entry in enumerate(self.entries):
-            entry.fix(cohort, sample.followed[sample.fitted(k)], survival=bool(events))
+            entry.fix(cohort, sample.followed[sample.fitted(k)])
+
+    def doubts(self, cohort: Cohort, other_models: Sequence[Expression] = ()) -> list[Note]:
+        """`other_models` are the terms of the analysis's models, besides the outcome's and the weights'."""
+        sample = self.sample(cohort)
+        fitted = [sample.followed[sample.fitted(k)] for k in range(len(self.entries))]
+        notes = list(weighted_twice(self.entries, fitted))
+        for entry, rows in zip(self.entries, fitted, strict=True):
+            notes += unsuited_rows(entry, cohort, rows, survival=bool(self._events))
+        if self._events:
+            of_weights = [tree for entry in self.entries for tree in entry.covariates]
+            notes += hindsight(
+                cohort, sample.followed, self._events, self._needs, [*of_weights, *other_models]
+            )
+        return notes
+
+    def confounding_left(self, cohort: Cohort, adjusted: Sequence[Expression] | None = None) -> list[Note]:
+        """What the weights leave to the outcome model, or to whatever else is `adjusted` for, in vain."""
+        sample = self.sample(cohort)
+        adjusted = self._needs if adjusted is None else adjusted
+        notes: list[Note] = []
+        for entry in self.entries:
+            notes += confounded_by_numerator(entry, cohort, sample.rows, adjusted)
+            unweighted = sample.rows[~self.modelled(sample, entry.column)]
+            notes += confounded_outside_where(entry, cohort, unweighted, adjusted)
+        return notes
+
+    def modelled(self, sample: Sample, column: str) -> Flags:
+        """Over the sample's `rows`: whether any entry of `weights` models this column there."""
+        flags = np.zeros(len(sample.followed), dtype=bool)
+        for k, entry in enumerate(self.entries):
+            if entry.column == column:
+                flags[sample.fitted(k)] = True
+        return flags[sample.used]
 
     @property
     def trees(self) -> list[Expression]:
@@ -108,7 +144,7 @@ class Sampler:
         return cohort.shared(self.key, lambda: self._select(cohort))
 
     def _select(self, cohort: Cohort) -> Sample:
-        rows, notes = cohort.at_risk, list[str]()
+        rows, notes = cohort.at_risk, list[Note]()
         if self._where is not None:
             if self.options.complete_cases:
                 rows = self._complete(cohort, rows, np.isnan(evaluate(self._where, cohort)[rows]), notes)
@@ -121,6 +157,8 @@ class Sampler:
             sample = self._split(
                 cohort, self._complete(cohort, rows, self._incomplete(cohort, sample), notes)
             )
+        for entry in self.entries:
+            entry.check(cohort, sample.followed)
         for k in sample.applies:  # _split took a missing condition for false
             with located(self.entries[k].place):
                 cohort.holds(self.entries[k].where, sample.followed[sample.uncensored(k)], "where")
@@ -129,21 +167,31 @@ class Sampler:
         censored = sample.followed[~sample.staying]
         if lost := cohort.count(censored) @ (self._ending(cohort, censored) == 1):
             notes.append(
-                f"{counted(lost, 'event')} came once `weights` had censored the person: not counted."
+                warning(f"{counted(lost, 'event')} came once `weights` had censored the person: not counted.")
             )
-        sample.notes = notes
+        sample.notes = [*notes, *self._overlapping_causes(cohort, sample.rows)]
         return sample
 
     def _ending(self, cohort: Cohort, rows: Ints) -> Floats:
-        """1 where there is an event, and missing where one that could still happen is not known."""
+        """1 where any of the events happens. Otherwise missing, if any of them is."""
         if self._measured is not None:
             return np.where(np.isnan(cohort[self._measured][rows]), np.nan, 0.0)
         ending = cohort.take(cohort[self._events[0]], rows)
         for name in self._events[1:]:
-            ending = np.where(ending == 0, cohort[name][rows], ending)
+            event = cohort[name][rows]
+            ending = np.where((ending == 1) | (event == 1), 1.0, ending + event)
         return ending
 
-    def _until_outcome(self, cohort: Cohort, rows: Ints, notes: list[str]) -> Ints:
+    def _overlapping_causes(self, cohort: Cohort, rows: Ints) -> Iterator[Note]:
+        for first, second in combinations(self._events, 2):
+            both = (cohort[first][rows] == 1) & (cohort[second][rows] == 1)
+            if both.any():
+                yield warning(
+                    f"'{first}' and '{second}' are both 1 on {counted(cohort.count(rows) @ both, 'row')}. Only "
+                    f"'{first}' counts there, which lowers the risk of '{second}'. Derive causes that do not overlap."
+                )
+
+    def _until_outcome(self, cohort: Cohort, rows: Ints, notes: list[Note]) -> Ints:
         person, mend = (
             cohort.take(cohort.person, rows),
             "End each person's rows at the event, or leave the later ones out with `where`.",
@@ -155,13 +203,16 @@ class Sampler:
                 at_once = later & np.append(False, (cohort[name][rows][:-1] == 1) & (entry[1:] <= exit[:-1]))
                 people = counted(len(np.unique(person[later])), "person")
                 notes.append(
-                    f"{people} came back to be at risk after the event '{name}': each return counts anew."
+                    information(
+                        f"{people} came back to be at risk after the event '{name}': each return counts anew."
+                    )
                 )
                 later = at_once
             cohort.refuse(rows[later], f"follow-up goes on after the event '{name}'", mend)
         unknown = np.isnan(self._ending(cohort, rows))
         if unknown.any():
-            name = self._measured or "' or '".join(self._events)
+            blank = [name for name in self._events if np.isnan(cohort[name][rows[unknown]]).any()]
+            name = self._measured or "' or '".join(blank)
             later = after_first(unknown, person)
             left = (
                 f", and {counted(cohort.count(rows) @ later, 'later row')} of theirs not used"
@@ -172,7 +223,7 @@ class Sampler:
                 unknown &= cohort[column][rows] != 1
             if left or unknown.any():
                 people = counted(cohort.count(rows) @ (unknown & ~later), "person")
-                notes.append(f"'{name}' is missing for {people}: censored there{left}.")
+                notes.append(warning(f"'{name}' is missing for {people}: censored there{left}."))
             return rows[~later]
         return rows
 
@@ -202,13 +253,15 @@ class Sampler:
             missing[positions] |= np.isnan(evaluate(tree, cohort)[sample.followed[positions]])
         return missing
 
-    def _complete(self, cohort: Cohort, rows: Ints, missing: Flags, notes: list[str]) -> Ints:
+    def _complete(self, cohort: Cohort, rows: Ints, missing: Flags, notes: list[Note]) -> Ints:
         if self.entries:  # a running product cannot skip a row
             missing = missing | after_first(missing, cohort.person[rows])
         if missing.any():
             count, firsts = cohort.count(rows), np.unique(cohort.person[rows[missing]], return_index=True)[1]
             people = counted(count[missing][firsts].sum(), "person")
             notes.append(
-                f"complete cases: {counted(count @ missing, 'row')} of {people} left out, of {count.sum():,.0f}."
+                warning(
+                    f"complete cases: {counted(count @ missing, 'row')} of {people} left out, of {count.sum():,.0f}."
+                )
             )
         return rows[~missing]

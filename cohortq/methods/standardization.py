@@ -23,7 +23,7 @@ from cohortq.data.periods import (
     whole_periods,
 )
 from cohortq.engine.strategies import NATURAL, Limit, Strategies, compile_strategies
-from cohortq.engine.survival import share
+from cohortq.engine.survival import risk_ratio, share
 from cohortq.errors import EstimationError, InputError, located, shown
 from cohortq.generators.base import Estimand
 from cohortq.kernels.matrix import constant_within, group_starts, predictor
@@ -34,12 +34,14 @@ from cohortq.language.tree import Call, Expression, children, names
 from cohortq.methods.base import Estimates, Estimator, Explanation, Method
 from cohortq.methods.future import Future, carried_forward, check_rules
 from cohortq.methods.sample import Sample, Sampler, SurvivalOptions
-from cohortq.methods.times import Times, reported_periods
+from cohortq.methods.support import Support, changes_nobody
+from cohortq.methods.times import Times, reported_periods, thin_start
 from cohortq.methods.weighting import Weighting
 from cohortq.models.design import Design
 from cohortq.models.regression import Fit, Regression
 from cohortq.models.runs import Runs
 from cohortq.models.tables import coefficient_table, fit_notes
+from cohortq.notes import Note, warning
 from cohortq.results import Key
 from cohortq.streams import Stream
 
@@ -59,7 +61,7 @@ class Standardization(Method):
         super().__init__(options, cohort, terms)
         self.options = options
         self.estimand = Estimand((options.event,), options.reference, json.dumps(options.strategies))
-        _ = cohort.intervals
+        cohort.require_follow_up()
         self.spells = cohort.layout.time is None
         self.periods = period_layout(cohort.layout)
         scope, time = self.periods.scope, self.periods.time
@@ -76,10 +78,10 @@ class Standardization(Method):
             name: {variable: rule for variable, rule in rules.items() if not isinstance(rule, Limit)}
             for name, rules in compiled.items()
         }
-        modelled = {name for tree in trees for name in self.future.reads(tree)}
+        self._modelled = {name for tree in trees for name in self.future.reads(tree)}
         for name, rules in self.strategies.items():
             with located(f"strategies.{name}"):
-                check_rules(rules, self.future, modelled)
+                check_rules(rules, self.future, self._modelled)
         everything = [*trees, *(rule for rules in self.strategies.values() for rule in rules.values())]
         self.baseline = carried_forward(everything, self.future)
         self.histories = [history for tree in everything for history in self.future.histories(tree)]
@@ -90,6 +92,43 @@ class Standardization(Method):
         periods, rows, _, _ = self.person_periods(cohort, self.sampler.sample(cohort))
         with located("model"):
             self.design = Design(formula, periods, rows)
+
+    def _left_to_weights(self) -> list[str]:
+        """The confounders that only the exposure weights adjust for. The model then gives the risk if everybody had
+        one exposure, and says nothing of who would have which risk.
+        """
+        exposures = [entry for entry in self.sampler.entries if not entry.censoring]
+        read = {name for entry in exposures for tree in entry.covariates for name in self.future.stored(tree)}
+        return sorted(read - self._modelled - {self.future.time})
+
+    def check_against_weights(self, strategy: str) -> None:
+        """Refuse a strategy under which an exposure keeps something of its own value, and so of its confounding."""
+        rules = self.strategies[strategy]
+        weighted = {entry.column for entry in self.sampler.entries if not entry.censoring}
+        kept = weighted & {name for rule in rules.values() for name in self.future.reads(rule)}
+        if rules.keys() <= weighted:
+            kept |= (weighted & self._modelled) - rules.keys()
+        if kept and (confounders := self._left_to_weights()):
+            raise InputError(
+                f"strategies.{strategy}: the result depends on each person's own '{min(kept)}', and a model that "
+                f"leaves the confounders to `weights` cannot give that risk. Add '{confounders[0]}' and the like "
+                "to `model`, or use `weighted_km`."
+            )
+
+    def doubts(self) -> list[Note]:
+        cohort = self._cohort
+        terms = [factor.tree for factor in self.design.formula.factors]
+        notes = [*self.sampler.doubts(cohort), *self.sampler.confounding_left(cohort, terms)]
+        for strategy, rules in self.strategies.items():
+            read = {name for rule in rules.values() for name in self.future.stored(rule)}
+            if unmodelled := sorted(read - self._modelled - {self.future.time}):
+                notes.append(
+                    warning(
+                        f"strategy '{strategy}' depends on '{unmodelled[0]}', which `model` lacks. Its risk is right "
+                        f"only if the exposure's effect is the same whatever '{unmodelled[0]}' is. Add it to `model`."
+                    )
+                )
+        return notes
 
     def _needs_periods(self, tree: Expression) -> bool:
         return self.spells and (TIME in names(tree) or bool(self.periods.histories(tree)))
@@ -154,14 +193,22 @@ class StandardizationEstimator(Estimator):
         ]
         future = Future(cohort, method.future, entry_rows, entry, end)
         self._futures, self._notes = {}, part_periods(cohort, cohort[options.event])
+        self._natural = {
+            name for name, rules in method.strategies.items() if not rules
+        }  # those that change nobody
         for name, rules in method.strategies.items():
             with located(f"strategies.{name}" if rules else "model"):
                 under = future.under(rules)
                 self._futures[name] = design.by_person(under, future.rows)
             for variable in rules:
-                seen, wanted = cohort[variable][sample.rows], under[variable][future.rows]
-                if wanted.min() < seen.min() or wanted.max() > seen.max():
-                    self._notes.append(f"strategy '{name}' sets '{variable}' outside the range of the data.")
+                support = Support.of(cohort[variable][sample.rows])
+                if lacking := support.lacks(under[variable][future.rows]).mean():
+                    self._notes.append(support.warning(name, variable, lacking))
+            if rules and all(future.leaves_unchanged(under, variable) for variable in rules):
+                self._natural.add(name)
+                self._notes.append(changes_nobody(name))
+            elif rules:
+                method.check_against_weights(name)
         firsts = {
             name
             for call in method.histories
@@ -172,7 +219,9 @@ class StandardizationEstimator(Estimator):
             kept := firsts & {name for rules in method.strategies.values() for name in rules}
         ):
             self._notes.append(
-                f"strategies act from entry, so first({min(kept)}) stays as it was for people with earlier rows."
+                warning(
+                    f"strategies act from entry, so first({min(kept)}) stays as it was for people with earlier rows."
+                )
             )
         self._times = reported_periods(options.times, self._start, self._periods)
         self._keys = self._result_keys()
@@ -242,7 +291,7 @@ class StandardizationEstimator(Estimator):
         """`count` is for each person averaged over, and `followed` for each row of the sample."""
         risks, failure = {}, None
         for name, future in self._futures.items():
-            fit = fits[name == NATURAL]
+            fit = fits[name in self._natural]
             risk = _risk(*expected_events(future, self._regression.uncentred(fit.beta), count, self._periods))
             if fit.separated:
                 risk[risk < _NO_RISK] = 0.0
@@ -259,7 +308,7 @@ class StandardizationEstimator(Estimator):
         observed = _risk(*(runs.total(followed) for runs in self._observed))[self._times]
         reference = risks[self._method.options.reference]
         compared = [risk for risk in risks.values() if risk is not reference]
-        ratios = [risk / np.where(reference > 0, reference, np.nan) for risk in compared]
+        ratios = [risk_ratio(risk, reference) for risk in compared]
         values = [*risks.values(), *(risk - reference for risk in compared), *ratios, observed]
         return Estimates(self._keys, np.concatenate(values), failure=failure)
 
@@ -278,12 +327,26 @@ class StandardizationEstimator(Estimator):
         notes += fit_notes("model", terms, self._full[0]) + self._notes
         if len(empty := np.flatnonzero(np.bincount(self._period, minlength=self._periods) == 0)):
             notes.append(
-                f"nobody is at risk in period {shown(empty[0] + self._start)}: observed_risk is flat there."
+                warning(
+                    f"nobody is at risk in period {shown(empty[0] + self._start)}: observed_risk is flat there."
+                )
             )
+        events, at_risk = (runs.total(np.ones(len(self._owner))) for runs in self._observed)
+        ends = self._start + 1 + np.arange(self._periods)
+        notes += thin_start("observed_risk", share(events, at_risk), at_risk, ends)
         errors = not self._method.options.weights  # the model's own would be wrong under weights
         return Explanation(
             notes,
-            table + coefficient_table("model", terms, self._regression, self._full[0], weight, errors=errors),
+            table
+            + coefficient_table(
+                "model",
+                terms,
+                self._regression,
+                self._full[0],
+                weight,
+                errors=errors,
+                design=self._method.design,
+            ),
         )
 
 

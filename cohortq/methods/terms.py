@@ -12,6 +12,7 @@ from cohortq.kernels.newton import Maximum
 from cohortq.methods.base import Block, Estimates
 from cohortq.models.design import Design
 from cohortq.models.tables import named
+from cohortq.notes import Note, information, warning
 from cohortq.results import Coefficient, Key
 
 
@@ -41,11 +42,18 @@ class Terms:
         )
 
     def estimates(self, beta: Floats, maximum: Maximum, se: Floats | None) -> Estimates:
-        beta, failure = self._finite(beta[: self._size], maximum)
+        """Of the full data, in which an infinite coefficient is a failure."""
+        beta, failure = self._judged(beta, maximum, keep_infinite=False)
         beta = beta[self.kept]
         ratio = np.exp(beta)
         errors = None if se is None else np.concatenate([se[self.kept], se[self.kept] * ratio])
         return Estimates(self._keys, np.concatenate([beta, ratio]), errors, failure)
+
+    def resampled(self, beta: Floats, maximum: Maximum) -> Estimates:
+        """Of a resample, in which an infinite coefficient is a value like any other."""
+        beta, failure = self._judged(beta, maximum, keep_infinite=True)
+        beta = beta[self.kept]
+        return Estimates(self._keys, np.concatenate([beta, np.exp(beta)]), failure=failure)
 
     def estimates_of_each(self, beta: Floats, se: Floats) -> Block:
         """From (data sets, terms) arrays, without the data sets where they are missing."""
@@ -54,14 +62,22 @@ class Terms:
         ratio = np.exp(beta)
         return Block(known, self._keys, np.hstack([beta, ratio]), np.hstack([se, se * ratio]))
 
-    def _finite(self, beta: Floats, maximum: Maximum) -> tuple[Floats, str | None]:
+    def _judged(self, beta: Floats, maximum: Maximum, *, keep_infinite: bool) -> tuple[Floats, str | None]:
         """The coefficients, with those that have no estimate made missing, and why."""
+        beta = beta[: self._size]
+        if self._design.conditioning is not None:
+            beta = self._design.mixtures @ beta
         if maximum.ordinary:
             return beta, None
+        reaches = self._design.mixtures != 0  # from the fitted coefficients to the formula's
         new, reported = maximum.aliased.copy(), np.arange(self._size) >= self._design.intercept
         new[: self._size] &= ~self._dropped
-        unknown = (new @ maximum.undetermined)[: self._size] & reported
-        infinite, reasons = maximum.infinite[: self._size] & reported, []
+        unknown = reaches @ (new @ maximum.undetermined)[: self._size] & reported
+        infinite = reaches @ maximum.infinite[: self._size] & reported
+        reasons = []
+        if keep_infinite and maximum.converged:
+            beta = np.where(infinite, np.copysign(np.inf, beta), beta)
+            infinite = np.zeros_like(infinite)
         if infinite.any():
             reasons.append(
                 f"the coefficient of {named(self._names, infinite)} is infinite, as when a group has no "
@@ -75,19 +91,21 @@ class Terms:
             raise EstimationError(" ".join(reasons) or "the model did not converge. Simplify it.")
         return np.where(infinite | unknown, np.nan, beta), " ".join(reasons) or None
 
-    def notes(self) -> list[str]:
+    def notes(self) -> list[Note]:
         notes = [
-            f"model drops {source}: it has one level in the rows used."
+            information(f"model drops {source}: it has one level in the rows used.")
             for source in self._design.constant_factors
         ]
         if self._dropped.any():
             notes.append(
-                f"model drops {named(self._names, self._dropped)}: constant, or determined by earlier terms."
+                warning(
+                    f"model drops {named(self._names, self._dropped)}: constant, or determined by earlier terms."
+                )
             )
         return notes
 
     def table(self, beta: Floats, maximum: Maximum, se: Floats | None) -> list[Coefficient]:
-        beta = np.where(self._dropped, np.nan, self._finite(beta[: self._size], maximum)[0])
+        beta = np.where(self._dropped, np.nan, self._judged(beta, maximum, keep_infinite=False)[0])
         return [
             Coefficient(
                 "model", term, *((None, None) if b != b else (b, None if se is None else float(se[j])))

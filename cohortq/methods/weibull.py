@@ -10,8 +10,10 @@ from cohortq.data.strata import members, stratum_name
 from cohortq.errors import EstimationError, located
 from cohortq.methods.base import Estimates, Estimator, Explanation
 from cohortq.methods.hazard_regression import HazardOptions, HazardRegression
+from cohortq.methods.times import coarse_event_times
 from cohortq.methods.weighting import Weighting
 from cohortq.models.weibull import WeibullFit, WeibullModel
+from cohortq.notes import Note
 from cohortq.results import Key
 from cohortq.streams import Stream
 
@@ -20,6 +22,15 @@ class Weibull(HazardRegression):
     Options = HazardOptions
     quantity = "time_ratio"
     returns = True  # its use is for leaving work, and people go back
+
+    def doubts(self) -> list[Note]:
+        cohort = self._cohort
+        notes = super().doubts()
+        if cohort.layout.time is not None:
+            sample = self.sampler.sample(cohort)
+            mend = "Give `entry` and `exit` with the exact times, or use `cox`."
+            notes += coarse_event_times(cohort.intervals[1][sample.rows[sample.event == 1]], mend)
+        return notes
 
     def prepare(self, cohort: Cohort) -> "WeibullEstimator":
         return WeibullEstimator(self, cohort)
@@ -33,6 +44,12 @@ class WeibullEstimator(Estimator):
         rows, self._person, event = sample.rows, cohort.person[sample.rows], (sample.event == 1).astype(float)
         entry, exit = (times[rows] for times in cohort.intervals)
         cohort.refuse(rows[entry < 0], "the time is below 0", "A Weibull model measures time from 0.")
+        cohort.refuse(
+            rows[(exit == 0) & (event == 1)],
+            "an event comes at time 0, where a Weibull model has no density,",
+            "Derive an exit such as max(time, 0.5) for half a day, or use `cox`.",
+        )
+        exit = np.maximum(exit, 1e-300)  # who is censored at time 0 adds nothing
         stratum = method.strata(cohort, sample)
         self._stratum = np.zeros(len(rows), np.int64) if stratum is None else stratum
         names = [stratum_name(cohort, options.strata, rows[own[0]]) for own in members(self._stratum)]
@@ -51,33 +68,29 @@ class WeibullEstimator(Estimator):
         return self._model.fit(self._weighting.full[0])
 
     def _standard_errors(self) -> Floats:
-        return self.full.standard_errors(self._person if self._method.robust else None)
-
-    def _report(self, fit: WeibullFit, se: Floats | None) -> Estimates:
-        found, own = (
-            self._method.terms.estimates(fit.theta, fit.maximum, se),
-            slice(len(fit.problem.x) + 1, None, 2),
+        return self.full.standard_errors(
+            self._person if self._method.robust else None, self._method.design.mixtures
         )
-        seen = np.bincount(self._stratum, fit.problem.weight * fit.problem.event) > 0
-        known = seen & ~(fit.maximum.aliased | fit.maximum.infinite)[own]
-        failure = found.failure or (
+
+    def _with_shapes(self, terms: Estimates, fit: WeibullFit, se: Floats | None) -> Estimates:
+        places = slice(len(fit.problem.x) + 1, None, 2)
+        has_events = np.bincount(self._stratum, fit.problem.weight * fit.problem.event) > 0
+        known = has_events & ~(fit.maximum.aliased | fit.maximum.infinite)[places]
+        failure = terms.failure or (
             None if known.all() else "a stratum has too few events to give its shape."
         )
-        errors = None if se is None or found.se is None else np.concatenate([found.se, se[own]])
-        return Estimates(
-            found.keys + self._shapes,
-            np.append(found.estimate, np.where(known, fit.shapes, np.nan)),
-            errors,
-            failure,
-        )
+        estimate = np.append(terms.estimate, np.where(known, fit.shapes, np.nan))
+        errors = None if se is None or terms.se is None else np.append(terms.se, se[places])
+        return Estimates(terms.keys + self._shapes, estimate, errors, failure)
 
     def estimate(self, stream: Stream) -> Estimates:
-        return self._weighting.with_diagnostics(self._report(self.full, self._standard_errors()), stream)
+        se = self._standard_errors()
+        terms = self._method.terms.estimates(self.full.theta, self.full.maximum, se)
+        return self._weighting.with_diagnostics(self._with_shapes(terms, self.full, se), stream)
 
     def resample(self, counts: Floats, stream: Stream) -> Estimates:
-        return self._report(
-            self._model.fit(counts[self._person] * self._weighting.compute(counts)[0], self.full), None
-        )
+        fit = self._model.fit(counts[self._person] * self._weighting.compute(counts)[0], self.full)
+        return self._with_shapes(self._method.terms.resampled(fit.theta, fit.maximum), fit, None)
 
     def explain(self, stream: Stream) -> Explanation:
         (notes, table, _), terms = self._weighting.explain(), self._method.terms

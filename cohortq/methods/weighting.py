@@ -9,9 +9,9 @@ from cohortq.data.cohort import Cohort
 from cohortq.data.stack import Stack
 from cohortq.methods.base import Estimates, Explanation
 from cohortq.methods.sample import Sampler
-from cohortq.models.diagnostics import weight_diagnostics, weight_warnings
+from cohortq.models.diagnostics import dominance_warnings, nonpositivity_warnings, weight_diagnostics
 from cohortq.models.stacked_weights import StackedWeights
-from cohortq.models.weights import Weights
+from cohortq.models.weights import Intervention, Weights
 from cohortq.results import Key
 from cohortq.streams import Stream
 
@@ -20,7 +20,8 @@ class _Shared:
     """Weights that several analyses of one data set have in common, with the last that were computed."""
 
     def __init__(self, sampler: Sampler, cohort: Cohort) -> None:
-        sample, self._truncate = sampler.sample(cohort), sampler.options.truncate
+        sample = sampler.sample(cohort)
+        self.truncate = sampler.options.truncate
         fitted = [sample.fitted(k) for k in range(len(sampler.entries))]
         self.weights = Weights(sampler.entries, cohort, sample.followed, fitted, sample.staying)
         self._used = sample.used
@@ -30,7 +31,7 @@ class _Shared:
 
     def followed(self, counts: Floats | None) -> tuple[Floats, Floats]:
         if self._last is None or self._last[0] is not counts:
-            self._last = counts, self.weights.compute(counts, self._truncate)
+            self._last = counts, self.weights.compute(counts, self.truncate)
         return self._last[1]
 
     def used(self, counts: Floats | None) -> tuple[Floats, Floats]:
@@ -53,7 +54,7 @@ class Weighting:
 
     def __init__(self, sampler: Sampler, cohort: Cohort) -> None:
         self.sample, self._cohort = sampler.sample(cohort), cohort  # the weights do not keep the cohort alive
-        self._notes = [*sampler.notes, *self.sample.notes]
+        self._truncates = sampler.options.truncate or any(e.options.truncate for e in sampler.entries)
         key = (sampler.key, sampler.weights_key)
         self._shared = cohort.shared(key, lambda: _Shared(sampler, cohort)) if sampler.entries else None
 
@@ -65,6 +66,12 @@ class Weighting:
         """The weights, and the unstabilised censoring weights. Do not write to them."""
         return (np.ones(len(self.sample.used)),) * 2 if self._shared is None else self._shared.used(counts)
 
+    def under(self, intervention: Intervention, counts: Floats | None) -> Floats:
+        assert self._shared is not None
+        return subset(
+            self._shared.weights.under(intervention, counts, self._shared.truncate), self.sample.used
+        )
+
     def along(self, counts: Floats | None) -> Floats:
         """The unstabilised censoring weights of every row followed."""
         return (
@@ -75,17 +82,23 @@ class Weighting:
         """Balance is for a real cohort: nobody reads it for each replicate of a simulation."""
         if self._shared is None:
             return estimates
-        balance = self._shared.weights.balance() if stream.replicate == 0 else {}
+        final = self._shared.followed(None)[0]
+        balance = self._shared.weights.balance(final) if stream.replicate == 0 else {}
         return estimates.adding(self._shared.diagnostics | balance)
 
-    def explain(self) -> Explanation:
+    def explain(self, *, product_used: bool = True) -> Explanation:
+        """Without `product_used`, no estimate rests on the product of all entries, so nothing is said of its size."""
+        notes = list(self.sample.notes)
         if self._shared is None:
-            return Explanation(list(self._notes), [])
-        notes, table = self._shared.weights.explain()
-        warnings = weight_warnings(
-            self.full[0], self._cohort.count(self.sample.rows), self._shared.weights.nonpositive()
-        )
-        return Explanation([*self._notes, *warnings, *notes], table)
+            return Explanation(notes, [])
+        weights = self._shared.weights
+        notes += nonpositivity_warnings(weights.nonpositive())
+        if product_used:
+            notes += dominance_warnings(self.full[0], self._cohort.count(self.sample.rows))
+        if product_used and self._truncates:
+            notes += weights.undone_by_truncation(self._shared.followed(None)[0])
+        of_models, table = weights.explain()
+        return Explanation(notes + of_models, table)
 
 
 def weights_of_each(sampler: Sampler, stack: Stack) -> tuple[Floats, list[Key], Floats]:

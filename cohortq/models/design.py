@@ -1,7 +1,7 @@
 """A formula with its levels and knots fixed, which makes design matrices from any cohort of the same columns."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import reduce
 from itertools import product
 
@@ -11,9 +11,10 @@ from cohortq.arrays import Floats, Ints
 from cohortq.data.cohort import Cohort
 from cohortq.errors import InputError
 from cohortq.kernels.matrix import Matrix, by_person
-from cohortq.language.factors import Factor, fix_basis, total
+from cohortq.language.factors import Basis, Factor, fix_basis, total
 from cohortq.language.formula import Formula
 from cohortq.language.tree import Call, Expression, Number
+from cohortq.models.conditioning import Conditioning, rows_to_judge
 
 INTERCEPT = "Intercept"
 _MAX_COLUMNS = 2000
@@ -28,14 +29,24 @@ class Design:
             raise InputError("this formula has no terms. Write 1 for an intercept alone.")
         self.formula = formula
         self.intercept = formula.intercept and not baseline_hazard
-        self._bases = {
-            factor: fix_basis(factor, _values(factor, cohort, rows), cohort.scope)
-            for factor in formula.factors
-        }
+        self._bases: dict[Factor, Basis] = {}
+        judged = rows_to_judge(len(rows))
+        values_judged = {}
+        for factor in formula.factors:
+            values = _values(factor, cohort, rows)
+            self._bases[factor] = fix_basis(factor, values, cohort.scope)
+            values_judged[factor] = values[judged]
         self._codings = _codings(formula, formula.intercept or baseline_hazard)
+        self.constant_factors = [f.source for f, basis in self._bases.items() if not basis.suffixes(False)]
+        self._name_terms()
+        x = _stacked(
+            self._written_columns(values_judged.__getitem__, len(judged)), len(self.terms), len(judged)
+        )
+        self.conditioning = Conditioning.of(x, intercept=self.intercept, baseline_hazard=baseline_hazard)
+
+    def _name_terms(self) -> None:
         labels = Counter(factor.label for factor in self._bases if factor.kind != "number")
         self.terms = [INTERCEPT] * self.intercept
-        self.constant_factors = [f.source for f, basis in self._bases.items() if not basis.suffixes(False)]
         for coding in self._codings:
             parts = [
                 [
@@ -48,20 +59,28 @@ class Design:
                 raise InputError(f"this formula makes more than {_MAX_COLUMNS} columns. Use fewer levels.")
             self.terms += [":".join(names) for names in product(*parts)]
 
-    def _columns(self, cohort: Cohort, rows: Ints) -> Iterator[Floats]:
+    def _written_columns(self, values: Callable[[Factor], Floats], size: int) -> Iterator[Floats]:
         if self.intercept:
-            yield np.ones(len(rows))
+            yield np.ones(size)
         for coding in self._codings:
-            parts = [self._bases[f].columns(_values(f, cohort, rows), every) for f, every in coding]
+            parts = [self._bases[f].columns(values(f), every) for f, every in coding]
             for columns in product(*parts):
                 yield np.asarray(reduce(np.multiply, columns), dtype=float)
 
-    def matrix(self, cohort: Cohort, rows: Ints) -> Floats:
-        """(terms, rows), newly made."""
-        out = np.empty((len(self.terms), len(rows)))
-        for j, column in enumerate(self._columns(cohort, rows)):
-            out[j] = column
-        return out
+    def _columns(self, cohort: Cohort, rows: Ints, *, as_written: bool = False) -> Iterator[Floats]:
+        columns = self._written_columns(lambda factor: _values(factor, cohort, rows), len(rows))
+        if self.conditioning is None or as_written:
+            return columns
+        return self.conditioning.columns(columns, _combined_columns)
+
+    def matrix(self, cohort: Cohort, rows: Ints, *, as_written: bool = False) -> Floats:
+        """(terms, rows), newly made: the columns that are fitted, or those of the formula `as_written`."""
+        return _stacked(self._columns(cohort, rows, as_written=as_written), len(self.terms), len(rows))
+
+    @property
+    def mixtures(self) -> Floats:
+        """Row j says how the coefficient of the formula's term j is made of those that are fitted."""
+        return np.eye(len(self.terms)) if self.conditioning is None else self.conditioning.mixtures
 
     def by_person(self, cohort: Cohort, rows: Ints) -> Matrix:
         """The same, without ever holding a person's fixed columns on all their rows."""
@@ -71,11 +90,32 @@ class Design:
         """The columns of `matrix`, as expressions."""
         parts = ([self._bases[f].trees(every) for f, every in coding] for coding in self._codings)
         columns = [reduce(lambda a, b: Call("*", (a, b)), own) for part in parts for own in product(*part)]
-        return [Number(1), *columns] if self.intercept else columns
+        columns = [Number(1), *columns] if self.intercept else columns
+        return (
+            columns
+            if self.conditioning is None
+            else list(self.conditioning.columns(columns, _combined_trees))
+        )
 
     def unknown_levels(self) -> list[Expression]:
         """For each category, the condition that it has none of the levels that were fixed."""
         return [Call("not", (total(basis.trees(True)),)) for f, basis in self._bases.items() if f.categorical]
+
+
+def _stacked(columns: Iterable[Floats], count: int, size: int) -> Floats:
+    out = np.empty((count, size))
+    for j, column in enumerate(columns):
+        out[j] = column
+    return out
+
+
+def _combined_columns(constant: float, parts: list[tuple[float, Floats]]) -> Floats:
+    return reduce(np.add, (multiple * column for multiple, column in parts)) + constant
+
+
+def _combined_trees(constant: float, parts: list[tuple[float, Expression]]) -> Expression:
+    products: list[Expression] = [Call("*", (Number(multiple), tree)) for multiple, tree in parts]
+    return reduce(lambda a, b: Call("+", (a, b)), [*products, Number(constant)])
 
 
 def _values(factor: Factor, cohort: Cohort, rows: Ints) -> Floats:

@@ -6,6 +6,7 @@ import numpy as np
 
 from cohortq.arrays import Floats, Ints
 from cohortq.kernels.groups import moments_by
+from cohortq.notes import Note, warning
 from cohortq.results import Key
 
 _SUMMARIES = ("weight_mean", "weight_max", "effective_n")
@@ -41,36 +42,24 @@ def _summaries(moments: Floats) -> list[Floats]:
         return [sums / rows, np.where(rows > 0, most, np.nan), sums**2 / squares]
 
 
-def weight_warnings(weight: Floats, count: Floats, nonpositive: dict[str, float]) -> list[str]:
-    notes = [
-        f"nonpositivity: on {share:.1%} of the rows, some value of '{column}' cannot happen. "
-        "Weights cannot stand in for people who do not exist, so the estimate may be biased."
+def nonpositivity_warnings(nonpositive: dict[str, float]) -> list[Note]:
+    return [
+        warning(
+            f"nonpositivity: on {share:.1%} of the rows, some value of '{column}' cannot happen. "
+            "Weights cannot stand in for people who do not exist, so the estimate may be biased."
+        )
         for column, share in nonpositive.items()
         if share > 0
     ]
-    if (share := (count @ weight) ** 2 / (count @ weight**2) / count.sum()) < 0.1:
-        notes.append(
-            f"a few large weights (up to {weight.max():.3g}) dominate: the rows count as {share:.2%} of their "
-            "number. Consider a `numerator`, or `truncate`."
+
+
+def dominance_warnings(weight: Floats, count: Floats) -> list[Note]:
+    effective_share = (count @ weight) ** 2 / (count @ weight**2) / count.sum()
+    if not effective_share < 0.1:
+        return []
+    return [
+        warning(
+            f"a few large weights (up to {weight.max():.3g}) dominate: the rows count as {effective_share:.2%} of "
+            "their number. Consider a `numerator`, or `truncate`."
         )
-    return notes
-
-
-def imbalance(x: Floats, y: Floats, weight: Floats, kind: str) -> Floats:
-    """For each column of x, how far it is from being unrelated to y, in its unweighted standard deviations.
-
-    That is the widest gap between the means at two levels of a "category"; the gap between the uncensored and
-    everybody for "censoring"; and the size of the correlation for a "number".
-    """
-    spread = x.std(axis=1)
-    if kind == "number":
-        own = y - np.average(y, weights=weight)
-        gap = np.abs((x * weight) @ own) / weight.sum() / np.sqrt(np.average(own**2, weights=weight))
-    elif kind == "censoring":
-        gap = np.abs(np.average(x[:, y == 0], axis=1, weights=weight[y == 0]) - x.mean(axis=1))
-    else:
-        gap = np.ptp(
-            [np.average(x[:, y == level], axis=1, weights=weight[y == level]) for level in np.unique(y)],
-            axis=0,
-        )
-    return np.divide(gap, spread, out=np.zeros(len(x)), where=spread > 0)
+    ]

@@ -53,12 +53,12 @@ class CoxFit:
     maximum: Maximum
     problem: cox.Cox
 
-    def standard_errors(self, starts: Ints | None) -> Floats:
-        """From the information, or the sandwich clustered on the groups of rows that `starts` begins."""
+    def standard_errors(self, starts: Ints | None, mixtures: Floats) -> Floats:
+        """Of `mixtures @ beta`: from the information, or the sandwich on the groups of rows that `starts` begins."""
         lower = cox.information_factor(self.problem, self.beta, self.maximum.aliased)
         if starts is None:
-            return cox.model_errors(lower)
-        return cox.sandwich_errors(self.problem, self.beta, lower, starts)
+            return cox.model_errors(lower, mixtures)
+        return cox.sandwich_errors(self.problem, self.beta, lower, starts, mixtures)
 
 
 class CoxModel:

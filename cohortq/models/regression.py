@@ -204,12 +204,14 @@ class Regression:
         standard = (self.y - eta) / fit.sigma
         return self._by_row(np.exp(-0.5 * standard**2) / (fit.sigma * math.sqrt(2 * math.pi)))
 
-    def least_probability(self, fit: Fit) -> Floats:
-        """For each row, the probability of its least likely level."""
+    def level_probabilities(self, fit: Fit) -> Floats:
+        """(levels, rows), of a logistic or a multinomial model."""
         if self.family == "multinomial":
-            return self._by_row(glm.level_probabilities(self.matrix.varying, fit.beta).min(axis=0))
-        distance = np.abs(predictor(self.matrix, fit.beta))
-        return self._by_row(glm.observed_probability(distance, np.zeros(len(distance))))
+            by_level = glm.level_probabilities(self.matrix.varying, fit.beta)
+        else:
+            eta = predictor(self.matrix, fit.beta)
+            by_level = np.array([glm.observed_probability(eta, np.full(len(eta), y)) for y in (0.0, 1.0)])
+        return by_level if self._pattern is None else by_level[:, self._pattern]
 
     def _by_row(self, values: Floats) -> Floats:
         return values if self._pattern is None else values[self._pattern]

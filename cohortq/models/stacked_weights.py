@@ -12,7 +12,7 @@ from cohortq.kernels.glm import LOGISTIC, NORMAL
 from cohortq.kernels.groups import in_group_order
 from cohortq.kernels.stacks import densities
 from cohortq.models.weight_entries import WeightEntry
-from cohortq.models.weights import NO_CHANCE, WeightProduct
+from cohortq.models.weight_product import NO_CHANCE, WeightProduct
 
 
 def can_stack(entry: WeightEntry) -> bool:
@@ -61,7 +61,7 @@ class StackedWeights(WeightProduct):
                 tally = self._nonpositive.setdefault(entry.column, np.zeros((2, stack.sets)))
                 tally += np.add.reduceat(count * lacking, whole[:-1]), np.add.reduceat(count, whole[:-1])
 
-    def _density(self, entry: WeightEntry, key: str, count: Floats | None) -> Floats:
+    def _density(self, entry: WeightEntry, key: str, counts: Floats | None) -> Floats:
         return self._densities[entry, key]
 
     def _parts(self) -> list[slice]:

@@ -14,23 +14,36 @@ from typing import Any
 import numpy as np
 
 from cohortq.arrays import Floats
+from cohortq.models.design import Design
 from cohortq.models.regression import Fit, Regression
 from cohortq.models.truncated import TruncatedRegression
-from cohortq.models.variance import inverse
+from cohortq.models.variance import inverse, padded
+from cohortq.notes import Note, information
 from cohortq.results import Coefficient
 
 _BLOCK = 20_000
 
 
 def coefficient_table(
-    name: str, terms: Sequence[str], regression: Regression, fit: Fit, weights: Floats, *, errors: bool = True
+    name: str,
+    terms: Sequence[str],
+    regression: Regression,
+    fit: Fit,
+    weights: Floats,
+    *,
+    design: Design | None = None,
+    errors: bool = True,
 ) -> list[Coefficient]:
-    """An aliased or infinite coefficient is left empty."""
+    """An aliased or infinite coefficient is left empty. With the `design`, they are those of its formula."""
     p = len(fit.beta)
+    of_one_level = padded(np.eye(0) if design is None else design.mixtures, len(regression.means))
+    as_written = np.kron(np.eye(p // len(of_one_level)), of_one_level)
     if (
         isinstance(regression, TruncatedRegression) or fit.sigma == 0
     ):  # neither has a likelihood in statsmodels
-        found = zip(terms, regression.uncentred(fit.beta).tolist(), fit.maximum.aliased, strict=True)
+        found = zip(
+            terms, (as_written @ regression.uncentred(fit.beta)).tolist(), fit.maximum.aliased, strict=True
+        )
         return [Coefficient(name, term, None if aliased else value, None) for term, value, aliased in found]
     score, information = np.zeros(p), np.zeros((p, p))
     with warnings.catch_warnings(action="ignore"):  # about perfect prediction, which the notes report
@@ -38,11 +51,13 @@ def coefficient_table(
             block_score, hessian = _derivatives(regression, fit, x, y, w)
             score, information = score + block_score, information - hessian
     covariance = inverse(information, fit.maximum.aliased)
-    estimates = regression.uncentred(fit.beta if fit.separated else fit.beta + covariance @ score)
+    estimates = as_written @ regression.uncentred(
+        fit.beta if fit.separated else fit.beta + covariance @ score
+    )
 
     table = []
     # Column j: how the formula's coefficient j is made of the centred ones.
-    mixtures = np.array([regression.uncentred(unit) for unit in np.eye(p)])
+    mixtures = np.array([regression.uncentred(unit) for unit in np.eye(p)]) @ as_written.T
     for j, term in enumerate(terms):
         if fit.maximum.aliased[j] or (fit.maximum.infinite & (mixtures[:, j] != 0)).any():
             table.append(Coefficient(name, term, None, None))
@@ -89,12 +104,16 @@ def _derivatives(regression: Regression, fit: Fit, x: Floats, y: Floats, w: Floa
     return model.score(fit.beta, scale=scale), model.hessian(fit.beta, scale=scale, observed=False)
 
 
-def fit_notes(name: str, terms: Sequence[str], fit: Fit) -> list[str]:
+def fit_notes(name: str, terms: Sequence[str], fit: Fit) -> list[Note]:
     notes = []
     if aliased := named(terms, fit.maximum.aliased):
-        notes.append(f"{name} drops {aliased}: constant, or determined by earlier terms.")
+        notes.append(information(f"{name} drops {aliased}: constant, or determined by earlier terms."))
     if fit.separated:
-        notes.append(f"{name} predicts some rows perfectly, and goes on with probabilities of 0 and 1 there.")
+        notes.append(
+            information(
+                f"{name} predicts some rows perfectly, and goes on with probabilities of 0 and 1 there."
+            )
+        )
     return notes
 
 

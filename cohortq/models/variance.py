@@ -20,3 +20,10 @@ def sandwich_errors(bread: Floats, row_scores: Floats, person: Ints) -> Floats:
     """HC0, clustered on people. `row_scores` is (rows, parameters)."""
     scores = np.add.reduceat(row_scores, np.flatnonzero(np.diff(person, prepend=-1)))
     return np.sqrt(((scores @ bread) ** 2).sum(axis=0))
+
+
+def padded(mixtures: Floats, parameters: int) -> Floats:
+    """A design's mixtures, for a fit with further parameters, which stay as they are."""
+    whole = np.eye(parameters)
+    whole[: len(mixtures), : len(mixtures)] = mixtures
+    return whole

@@ -9,7 +9,7 @@ from cohortq.errors import EstimationError
 from cohortq.kernels.matrix import centre
 from cohortq.kernels.newton import Maximum, maximise
 from cohortq.kernels.weibull import Weibull, derivatives
-from cohortq.models.variance import inverse, sandwich_errors
+from cohortq.models.variance import inverse, padded, sandwich_errors
 
 
 @dataclass(frozen=True)
@@ -22,15 +22,16 @@ class WeibullFit:
     def shapes(self) -> Floats:
         return self.theta[len(self.problem.x) + 1 :: 2]
 
-    def standard_errors(self, person: Ints | None) -> Floats:
-        """From the observed information, or the sandwich clustered on `person`."""
+    def standard_errors(self, person: Ints | None, mixtures: Floats) -> Floats:
+        """Of `mixtures @ theta`: from the observed information, or the sandwich clustered on `person`."""
         p = len(self.theta)
         information, scores = np.zeros((p, p)), np.zeros((0 if person is None else len(person), p))
         derivatives(self.problem, self.theta, np.zeros(p), information, scores, True)
         covariance = inverse(information, self.maximum.aliased)
-        return (
-            np.sqrt(covariance.diagonal()) if person is None else sandwich_errors(covariance, scores, person)
-        )
+        mixtures = padded(mixtures, p)
+        if person is None:
+            return np.sqrt((mixtures @ covariance @ mixtures.T).diagonal())
+        return sandwich_errors(covariance @ mixtures.T, scores, person)
 
 
 class WeibullModel:

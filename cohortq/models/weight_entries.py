@@ -1,6 +1,6 @@
 """An entry of `weights`: its keys, and what is settled about it once for a study."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Annotated, Literal, Self
 
 import numpy as np
@@ -9,13 +9,15 @@ from pydantic import AfterValidator, model_validator
 from cohortq.arrays import Floats, Ints
 from cohortq.data.cohort import Cohort
 from cohortq.errors import InputError, located
-from cohortq.kernels.matrix import constant_within, group_starts
 from cohortq.language.checker import condition
+from cohortq.language.evaluate import evaluate
 from cohortq.language.formula import compile_formula
+from cohortq.language.present import previous
 from cohortq.language.scope import Scope
-from cohortq.language.tree import Expression, Name
+from cohortq.language.tree import Call, Expression, Name, Number
 from cohortq.models.design import Design
 from cohortq.models.regression import Family
+from cohortq.notes import Note, information
 from cohortq.spec.schema import Columns, Section
 
 _MOST_CATEGORIES = 10
@@ -35,7 +37,7 @@ class WeightOptions(Section):
     censoring: str | None = None
     model: str
     numerator: str | None = None
-    type: Literal["binary", "categorical", "normal"] | None = None
+    type: Literal["binary", "absorbing", "categorical", "normal"] | None = None
     where: str | None = None
     by: Columns = []
     truncate: Quantiles | None = None
@@ -59,10 +61,13 @@ class WeightEntry:
         with located(place):
             for name in (self.column, *options.by):
                 scope.labels(name)
-            if self.censoring or options.type == "normal":
+            if self.censoring or options.type in ("normal", "absorbing"):
                 scope.require_number(self.column)
         with located(f"{place}.where"):
             self.where = condition(options.where, scope)
+        if options.type == "absorbing":
+            not_begun = Call("==", (previous(Name(self.column)), Number(0)))
+            self.where = not_begun if self.where is None else Call("and", (not_begun, self.where))
         self.formulas = {}
         for key, source in (("model", options.model), ("numerator", options.numerator)):
             if source is not None:
@@ -75,15 +80,19 @@ class WeightEntry:
         self.designs: dict[str, Design] = {}
         self.family: Family = "logistic"
         self.levels = np.empty(0)  # of a categorical exposure
-        self.notes: list[str] = []
+        self.notes: list[Note] = []
 
     @property
     def needs(self) -> list[Expression]:
         """What must be known on each row that the entry is fitted on."""
-        factors = [factor.tree for formula in self.formulas.values() for factor in formula.factors]
-        return [*map(Name, (self.column, *self.options.by)), *factors]
+        return [Name(self.column), *self.covariates]
 
-    def fix(self, cohort: Cohort, rows: Ints, *, survival: bool) -> None:
+    @property
+    def covariates(self) -> list[Expression]:
+        factors = [factor.tree for formula in self.formulas.values() for factor in formula.factors]
+        return [*map(Name, self.options.by), *factors]
+
+    def fix(self, cohort: Cohort, rows: Ints) -> None:
         if not len(rows):
             raise InputError(f"{self.place}: no rows are left to fit it on. Widen its `where`.")
         for key, formula in self.formulas.items():
@@ -94,28 +103,15 @@ class WeightEntry:
                 levels = np.unique(self.values(cohort, rows))
                 self.family = self._family(levels, cohort.scope)
                 self.levels = levels if self.family == "multinomial" else levels[:0].copy()
-        self.notes += self._doubts(cohort, rows) if survival else []
 
-    def _doubts(self, cohort: Cohort, rows: Ints) -> Iterator[str]:
-        """Weights that do what was asked, on data of a shape for which that is seldom what was meant."""
-        values, starts = cohort[self.column][rows], group_starts(cohort.person[rows])
-        once = len(starts) > len(rows)
-        if self.censoring:
-            if once and cohort.layout.exit and len(np.unique(cohort.intervals[1][rows[values == 1]])) > 1:
-                yield (
-                    f"{self.place} leaves out all the follow-up of the censored, though they leave at different "
-                    "times. That biases a survival analysis: give one row per period."
-                )
-        elif not once and constant_within(values, starts) and not self._sees_its_past(cohort):
-            yield (
-                f"'{self.column}' never changes within a person, yet {self.place} weights it anew on every "
-                "row, which multiplies the weight by itself. Give it a `where` that holds on first rows alone."
-            )
-
-    def _sees_its_past(self, cohort: Cohort) -> bool:
-        return any(
-            self.column in cohort.layout.reads(factor.tree) for factor in self.formulas["model"].factors
-        )
+    def check(self, cohort: Cohort, followed: Ints) -> None:
+        """Refuse data that are not of the entry's type."""
+        if self.options.type == "absorbing":
+            with located(self.place):
+                now = cohort.binary(self.column, followed)
+                before = evaluate(previous(Name(self.column)), cohort)[followed]
+                stopped = followed[(before == 1) & (now == 0)]
+                cohort.refuse(stopped, f"'{self.column}' goes back from 1 to 0", "Use the type 'binary'.")
 
     def values(self, cohort: Cohort, rows: Ints) -> Floats:
         values = cohort.known(Name(self.column), rows, self.column, "or set complete_cases = true")
@@ -131,8 +127,10 @@ class WeightEntry:
             few = len(levels) <= _MOST_CATEGORIES and not (levels % 1).any()
             kind = "categorical" if few else "normal"
             self.notes.append(
-                f"{self.place} takes '{self.column}', which has {len(levels):,} values, as {kind}. "
-                "Set its `type` to confirm or change that."
+                information(
+                    f"{self.place} takes '{self.column}', which has {len(levels):,} values, as {kind}. "
+                    "Set its `type` to confirm or change that."
+                )
             )
         if kind != "normal" and len(levels) > 100:
             raise InputError(

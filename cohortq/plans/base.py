@@ -15,7 +15,9 @@ from cohortq.data.cohort import Cohort
 from cohortq.errors import EstimationError, InputError, located, suggest
 from cohortq.methods import METHODS
 from cohortq.methods.base import Method
+from cohortq.notes import Note
 from cohortq.plugins import find_method
+from cohortq.spec.misplaced import misplaced_keys
 from cohortq.spec.schema import Spec, validated
 from cohortq.streams import Stream
 
@@ -85,6 +87,11 @@ class Plan(ABC):
     def describe(self) -> list[str]:
         """What would run, for a user."""
 
+    def doubts(self) -> list[Note]:
+        """What looks like a slip, as far as that shows without fitting anything."""
+        options = {name: find_method(given["method"]).Options for name, given in self.spec.analyses.items()}
+        return misplaced_keys(self.spec, {name: keys.model_fields for name, keys in options.items()})
+
     def _stream(self, scenario: str, replicate: int, name: str) -> Stream:
         return Stream(self.spec.seed, scenario, replicate, name)
 
@@ -97,7 +104,7 @@ class Plan(ABC):
                     raise InputError(f"this key is missing. {suggest('', METHODS)}")
                 kind = find_method(str(given["method"]))
             options = validated(kind.Options, given, f"analyses.{name}")
-            with in_analysis(name):
+            with in_analysis(name), one_thread():
                 methods[name] = kind(options, cohort, {**self.spec.terms, **options.terms})
             methods[name].level, methods[name].resampled = (
                 self.spec.bootstrap.level,

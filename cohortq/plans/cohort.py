@@ -12,8 +12,10 @@ from cohortq.collector import Collector
 from cohortq.data.build import build_cohort
 from cohortq.data.cohort import Cohort
 from cohortq.data.loading import endings
+from cohortq.data.periods import skipped_periods
 from cohortq.data.table import Table
 from cohortq.errors import EstimationError, InputError, counted, located
+from cohortq.notes import Note
 from cohortq.plans.base import OVERHEAD, WORK_A_SECOND, Plan, in_analysis, one_thread
 from cohortq.resampling import Resampler
 from cohortq.results import Key
@@ -28,9 +30,13 @@ class CohortPlan(Plan):
         with located("bootstrap.strata"):
             self.resampler = Resampler(self.cohort, spec.bootstrap.strata)
         self.methods = self._compile(self.cohort)
-        self._doubts = [
+        self._near_duplicates = [
             note for name in sorted(self.cohort.scope.used) for note in table.near_duplicates(name)
         ]
+
+    def doubts(self) -> list[Note]:
+        of_analyses = [note.about(name) for name, method in self.methods.items() for note in method.doubts()]
+        return [*super().doubts(), *self._near_duplicates, *skipped_periods(self.cohort), *of_analyses]
 
     def check(self) -> float:
         work = 0.0
@@ -53,7 +59,6 @@ class CohortPlan(Plan):
             *_describe_cohort(self.cohort, list(dict.fromkeys(endings(self.spec.analyses)))),
             self._describe_analyses(),
             f"Bootstrap: {bootstrap}",
-            *(f"Note: {note}" for note in self._doubts),
         ]
 
     def _parts(self) -> list[tuple[str, int]]:
@@ -87,8 +92,8 @@ class CohortPlan(Plan):
                 explained[name] = method.reference.explain(stream)
         batch = collector.batch()
         batch.simulated = {name: found.simulated for name, found in explained.items() if found.simulated}
-        batch.notes = [("", note) for note in self._doubts]
-        batch.notes += [(name, note) for name, found in explained.items() for note in found.notes]
+        batch.notes = self.doubts()
+        batch.notes += [note.about(name) for name, found in explained.items() for note in found.notes]
         batch.coefficients = [(name, row) for name, found in explained.items() for row in found.coefficients]
         return batch
 

@@ -18,6 +18,7 @@ from cohortq.errors import EstimationError, InputError, counted, located, sugges
 from cohortq.generators.base import Estimand, Source
 from cohortq.methods.base import Estimates, Method
 from cohortq.methods.gformula.estimator import GFormulaEstimator
+from cohortq.notes import IN_A_PILOT
 from cohortq.plans.base import OVERHEAD, WORK_A_SECOND, Plan, in_analysis, one_thread
 from cohortq.plans.scenario import Scenario
 from cohortq.plugins import find_generator
@@ -149,10 +150,13 @@ class SimulationPlan(Plan):
             )
         except EstimationError as error:
             batch.failures.append(Failure(0, "", str(error)))
+        if scenario == self.scenarios[0]:
+            batch.notes += self.doubts()
         for name, method in methods.items():
+            notes = method.doubts()
             with suppress(EstimationError):
-                notes = method.reference.explain(self._stream(scenario, 0, f"analysis {name}")).notes
-                batch.notes += [(name, f"in a pilot data set, {note}") for note in notes]
+                notes += method.reference.explain(self._stream(scenario, 0, f"analysis {name}")).notes
+            batch.notes += [note.prefixed(IN_A_PILOT).about(name) for note in notes]
         return batch
 
     def _stacked(self, scenario: str) -> dict[str, Method]:

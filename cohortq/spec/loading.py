@@ -9,6 +9,7 @@ from typing import Any
 
 from cohortq.encoding import decode, read_bytes
 from cohortq.errors import InputError, located, suggest
+from cohortq.notes import Note, warning
 from cohortq.spec.schema import Spec, validated
 
 _MOST_CHARACTERS = 1_000_000
@@ -20,11 +21,11 @@ class Loaded:
     spec: Spec
     origin: str  # names the spec in messages
     folder: Path  # where data.path starts from
-    notes: list[str]
+    notes: list[Note]
 
 
 def load_spec(source: SpecSource, overrides: Mapping[str, Any] | None = None) -> Loaded:
-    origin, folder, notes = "spec", Path(), list[str]()
+    origin, folder, notes = "spec", Path(), list[Note]()
     if isinstance(source, Mapping):
         document = _plain(source)
     elif not isinstance(source, str | os.PathLike):
@@ -50,7 +51,7 @@ def load_spec(source: SpecSource, overrides: Mapping[str, Any] | None = None) ->
             spec.model_copy(update={"analyses": analyses}),
             origin,
             folder,
-            [f"{origin}: {note.partition(' If ')[0]}" for note in notes],
+            [warning(f"{origin}: {note.message.partition(' If ')[0]}") for note in notes],
         )
 
 
@@ -65,7 +66,7 @@ def _plain(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else value
 
 
-def _read(path: Path, notes: list[str]) -> dict[str, Any]:
+def _read(path: Path, notes: list[Note]) -> dict[str, Any]:
     text = decode(read_bytes(path), None, notes).replace("\r\n", "\n").replace("\r", "\n")
     if len(text) > _MOST_CHARACTERS:
         raise InputError(f"a spec may have {_MOST_CHARACTERS:,} characters at most. Is this the data file?")

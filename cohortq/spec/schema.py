@@ -133,6 +133,8 @@ class Simulation(Section):
     variables: Any = None
     censoring: Any = None
     outcomes: Any = None
+    spells: Any = None
+    event_time: Any = None
     strategies: Any = None
     truths: Any = None
     analysis: Any = None

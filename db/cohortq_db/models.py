@@ -180,9 +180,11 @@ class ResultRow(_Summarised, Base):
 
 class NoteRow(_Summarised, Base):
     __tablename__ = "note_rows"
+    __table_args__ = (CheckConstraint("level IN ('warning', 'information')", "level"),)
 
     scenario: Mapped[str]
     message: Mapped[str]
+    level: Mapped[str] = mapped_column(server_default="warning")
 
 
 class CoefficientRow(_Summarised, Base):

@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 from sqlalchemy import Connection, insert, select
 
-from cohortq.results import Coefficient, Note, result_columns
+from cohortq.notes import Note
+from cohortq.results import Coefficient, result_columns
 from cohortq_db.database import Database
 from cohortq_db.models import Chunk, ChunkOutput, CoefficientRow, NoteRow, ResultRow
 

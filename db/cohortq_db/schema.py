@@ -8,7 +8,7 @@ from cohortq.errors import ServiceError
 from cohortq_db.database import Database
 from cohortq_db.models import Base
 
-HEAD = "0001"  # revisions count up, so that a release can tell a newer schema from an older one
+HEAD = "0002"  # revisions count up, so that a release can tell a newer schema from an older one
 VERSION_TABLE = "cohortq_schema"  # not Alembic's default, which another program in this database may use
 _MIGRATION_LOCK = 0x636F686F727471
 

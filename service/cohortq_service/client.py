@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 from cohortq.errors import CohortqWarning
+from cohortq.notes import Note, issue, warning
 
 # Other imports are made where they are used: the command line loads this module, and must start quickly.
 if TYPE_CHECKING:
@@ -137,6 +138,12 @@ class Client:
         """
         return self._results(study, replicates, keys)
 
+    def notes(self, study: int | str) -> pd.DataFrame:
+        """A row for each note: `scenario`, `analysis`, `message`, and `level` ("warning" or "information")."""
+        import pandas as pd
+
+        return pd.DataFrame(self._service.findings(study).notes(), columns=Note._fields)
+
     def coefficients(self, study: int | str, **keys: Any) -> pd.DataFrame:
         """The coefficients of every model fitted to the full data, filtered by `analysis` or `term`."""
         return self._service.findings(study).coefficients(keys)
@@ -189,8 +196,9 @@ class Client:
     def _results(self, study: int | str, replicates: bool, keys: Mapping[str, Any]) -> pd.DataFrame:
         findings = self._service.findings(study)
         table = findings.replicates(keys) if replicates else findings.results(keys)
-        for note in filter(None, (*findings.notes(), findings.study.error)):
-            warnings.warn(str(note), CohortqWarning, stacklevel=3)
+        issue(findings.notes(), stacklevel=3)
+        if findings.study.error:
+            issue([warning(findings.study.error)], stacklevel=3)
         return table
 
 

@@ -8,7 +8,8 @@ import pandas as pd
 
 from cohortq.errors import InputError, shown, suggest
 from cohortq.frames import replicate_frame, result_frame, simulated_frame
-from cohortq.results import KEYS, Note
+from cohortq.notes import Note, warning
+from cohortq.results import KEYS
 from cohortq.summary import Summary, summarise
 from cohortq_db import results
 from cohortq_db.database import Database
@@ -45,7 +46,7 @@ class Findings:
             return results.notes(self._database, self.study.id)
         done = f"{self.study.replicates_done:,} of {self.study.replicates:,} replicates"
         return [
-            Note("", "", f"these results are PARTIAL: the study is {self.study.state}, with {done} done."),
+            warning(f"these results are PARTIAL: the study is {self.study.state}, with {done} done."),
             *results.notes(self._database, self.study.id),
             *self._so_far.notes,
             *self._so_far.errors,

@@ -119,9 +119,9 @@ def changed(frame, row, **values):
             r"follow-up goes on after the event 'event' on \d rows \(first",
         ),
         (
-            changed(people(), 6, time=0),
+            changed(people(), 6, time=-1),
             SPELLS,
-            r"exit 'time' is not after the entry at 0 on 1 row \(data row 7, id 7",
+            r"exit 'time' is before the entry at 0 on 1 row \(data row 7, id 7",
         ),
         (people(), {**SPELLS, "entry": "time"}, "not after the entry 'time' on 300 rows"),
         (changed(people(), 6, time=np.nan), SPELLS, r"time is missing on 1 row \(data row 7"),

@@ -1,10 +1,11 @@
+import ast
 import contextlib
 import math
 
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, given, reject, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
@@ -82,13 +83,29 @@ def expressions(operators):
     return st.recursive(st.sampled_from(["x", "2", "0.5", "t"]), wider, max_leaves=7)
 
 
+def in_python(source):
+    """Python has no real value for a division by 0 or for the root of a negative number, and the example is dropped."""
+
+    def value(node):
+        for child in ast.iter_child_nodes(node):
+            if isinstance(child, ast.expr):
+                value(child)
+        try:
+            result = eval(ast.unparse(node), {"x": 3.0, "t": 3.0})
+        except ArithmeticError:
+            reject()
+        assume(not isinstance(result, complex))
+        return float(result)
+
+    return value(ast.parse(source.replace("2", "2.0"), mode="eval").body)
+
+
 @settings(max_examples=300)
 @given(expressions(["+", "-", "*", "/", "//", "%", "**", "<", ">=", "=="]))
 def test_operators_mean_what_they_do_in_python(source):
     assert parse(written(parse(source))) == parse(source)
-    with contextlib.suppress(ArithmeticError, TypeError):
-        wanted = float(eval(source.replace("2", "2.0"), {"x": 3.0, "t": 3.0}))
-        assert_allclose(cohort(y=source)["y"][3], wanted, rtol=1e-12)
+    got = cohort(y=source)["y"][3]
+    assert_allclose(got, in_python(source), rtol=1e-12, equal_nan=False)
 
 
 def test_and_binds_more_tightly_than_or_and_not_less_than_a_comparison():

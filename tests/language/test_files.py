@@ -39,7 +39,7 @@ def assert_clean(path, **options):
     for name in ("id", "years", "died", "dose"):
         np.testing.assert_array_equal(frame[name].astype(float), FRAME[name])
     assert frame.town.astype(object).fillna("").tolist() == FRAME.town.fillna("").tolist()
-    return " ".join(notes)
+    return " ".join(map(str, notes))
 
 
 @pytest.fixture

@@ -94,7 +94,7 @@ def test_a_matrix_by_job_and_year(tmp_path):
 def test_overlaps_and_spells_after_death_are_counted(tmp_path):
     frame, notes = built(tmp_path, PEOPLE, JOBS + "2,30.5,40,2,x\n1,25,26,9,x\n")
     assert frame.query("id == 2").dust.tolist() == [2, 2]
-    assert [note.split(" job spell ")[0] for note in notes] == ["1", "1", "1"]
+    assert [note.message.split(" job spell ")[0] for note in notes] == ["1", "1", "1"]
 
 
 def test_all_problems_are_listed_at_once(tmp_path):
@@ -132,7 +132,7 @@ def test_a_job_with_no_end_lasts_to_the_exit_if_that_is_asked(tmp_path):
     with pytest.raises(InputError, match="`ongoing = true`"):
         built(tmp_path, PEOPLE, unfinished)
     frame, notes = built(tmp_path, PEOPLE, unfinished, ongoing=True)
-    assert list(frame.dust) == [1, 1, 4, 1, 1, 0] and "1 job spell with no end" in notes[0]
+    assert list(frame.dust) == [1, 1, 4, 1, 1, 0] and "1 job spell with no end" in notes[0].message
 
 
 @pytest.mark.parametrize(

@@ -107,7 +107,7 @@ def test_snaftm_equals_the_wald_test_inverted_with_statsmodels(psi, loss, dose):
             frame.exposed[rows], x, None if dose else sm.families.Binomial(), var_weights=weight[rows]
         )
         fit = model.fit(tol=1e-12)
-        if not loss:
+        if not loss and not dose:
             return fit.tvalues["delta"]
         scores = (x.mul(weight[rows] * fit.resid_response, axis=0)).groupby(
             frame.id
@@ -142,7 +142,7 @@ def test_snaftm_equals_the_wald_test_inverted_with_statsmodels(psi, loss, dose):
 def test_sncftm_equals_its_definition(blip):
     frame = cohort(n=1500, loss=True).assign(before=lambda f: f.groupby("id").exposed.shift(fill_value=0))
     work = frame[frame.at_work == 1]
-    fit = sm.Logit(work.exposed, sm.add_constant(work[["before", "sick"]])).fit(disp=False, tol=1e-12)
+    fit = sm.Logit(work.exposed, sm.add_constant(work[["before", "sick", "end"]])).fit(disp=False, tol=1e-12)
     frame["term"] = (fit.resid_response * onward_weights(frame)).fillna(0)
     cases = [rows for _, rows in frame.groupby("id") if rows.died.any()]
 

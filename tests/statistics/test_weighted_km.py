@@ -36,8 +36,9 @@ def test_two_periods_on_paper():
     assert_allclose(pick(results, "risk", strategy="natural"), [4 / 7, 5 / 7], rtol=1e-8)
 
 
+@pytest.mark.parametrize("rmst_from", [None, 1])
 @pytest.mark.parametrize("continuous", [False, True])
-def test_every_robust_error_is_the_root_of_the_summed_squared_derivatives(continuous):
+def test_every_robust_error_is_the_root_of_the_summed_squared_derivatives(continuous, rmst_from):
     """Differentiate each estimate by each person's count. People follow both strategies, so contrasts covary."""
     frame = workers(120).assign(
         entry=lambda f: f.t * 1.3, exit=lambda f: f.entry + 1.3 - f.id / 200 * (f.lost + f.event)
@@ -52,6 +53,7 @@ def test_every_robust_error_is_the_root_of_the_summed_squared_derivatives(contin
         strategies=strategies,
         reference="well",
         times=[2, 4],
+        rmst_from=rmst_from,
     )
     found = prepared.estimate(Stream(0, "", 0, ""))
     slopes = [
@@ -64,9 +66,14 @@ def test_every_robust_error_is_the_root_of_the_summed_squared_derivatives(contin
         "risk_ratio",
         "rmst",
         "rmst_difference",
+        "time_lost",
+        "time_lost_difference",
     }
     assert np.isfinite(slopes).mean() > 0.9
-    assert_allclose(found.se[: len(slopes[0])], np.linalg.norm(slopes, axis=0), rtol=1e-5, atol=1e-9)
+    wanted, errors = np.linalg.norm(slopes, axis=0), found.se[: len(slopes[0])]
+    moved = wanted > 1e-7
+    assert moved.mean() > 0.8 and np.isnan(errors[wanted == 0]).all()
+    assert_allclose(errors[moved], wanted[moved], rtol=1e-5)
 
 
 def test_known_risks_are_recovered_with_their_coverage():
@@ -129,7 +136,7 @@ def test_a_numerator_that_would_bias_a_curve_is_noted():
         (BOTH, "lag(a)", True),
     ):
         notes = curves(workers(), strategies=strategies, weights=[{**WEIGHTS[0], "numerator": numerator}])[1]
-        assert ("biases its curve" in notes) == noted_
+        assert ("the numerator of weights[1]" in notes) == noted_
 
 
 def left_filtering(replicates, **parameters):
@@ -142,6 +149,7 @@ def test_the_aalen_filter_recovers_the_exact_truth_and_the_plain_estimator_does_
         "quantity == 'rmst' and time == 20"
     )
     plain, filtered = (results[results.analysis == name] for name in ("wkm", "awkm"))
+    assert list(plain.strategy) == list(filtered.strategy) == ["never", "always"]
     assert (plain.bias > 0.6).all() and (filtered.bias.abs() < 3.5 * filtered.bias_mcse).all()
 
 
@@ -152,6 +160,7 @@ def test_the_exact_truth_is_what_the_generator_gives_without_deaths_or_a_late_re
     results = noted(None, study)[0].query(
         "analysis == 'wkm' and quantity == 'risk' and time in [1, 2, 10, 20]"
     )
+    assert len(results) == 8 and results.truth.notna().all()
     assert_allclose(results.estimate, results.truth, atol=0.002)
 
 

@@ -7,12 +7,12 @@ from typing import Annotated, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from cohortq.arrays import Floats, Ints
+from cohortq.arrays import Flags, Floats, Ints
 from cohortq.data.cohort import Cohort
 from cohortq.data.periods import as_periods, period_layout, require_whole_histories
 from cohortq.engine.strategies import Setting
 from cohortq.errors import EstimationError, InputError, located
-from cohortq.kernels.matrix import group_starts
+from cohortq.kernels.matrix import constant_within, group_starts
 from cohortq.language.checker import condition, number
 from cohortq.language.formula import compile_formula
 from cohortq.language.parser import parse
@@ -21,9 +21,13 @@ from cohortq.methods.base import Explanation, Method
 from cohortq.methods.sample import FollowUpOptions, Sampler
 from cohortq.methods.weighting import Weighting
 from cohortq.models.design import Design
+from cohortq.models.exposure_past import never_stopped, persistent_residuals
 from cohortq.models.regression import Family, Fit, Regression
 from cohortq.models.tables import coefficient_table, fit_notes
+from cohortq.notes import Note, information
 from cohortq.spec.schema import Section
+
+_MODEL = "exposure.model"
 
 
 class ExposureOptions(Section):
@@ -53,7 +57,9 @@ class NestedOptions(FollowUpOptions):
 class Nested(Method):
     def __init__(self, options: NestedOptions, cohort: Cohort, terms: Mapping[str, str]) -> None:
         super().__init__(options, cohort, terms)
-        self.nested, exposure, _ = options, options.exposure, cohort.intervals
+        cohort.require_follow_up()
+        self.nested = options
+        exposure = options.exposure
         self._layout = period_layout(cohort.layout)
         scope = self._layout.scope
         with located("event"):
@@ -88,7 +94,11 @@ class Nested(Method):
         periods = self.periods(cohort)
         self.sampler = Sampler(options, [options.event], periods, terms, where, [])
         followed = self.sampler.sample(periods).followed
-        rows = followed[self.modelled(periods, followed)]
+        rows = followed[self._exposable(periods, followed)]
+        known = followed[~np.isnan(periods[exposure.name][followed])]
+        self.decided_once = constant_within(
+            periods[exposure.name][known], group_starts(periods.person[known])
+        )
         with located("exposure.model"):
             self.design = Design(formula, periods, rows)
         binary = np.isin(periods[exposure.name][rows], (0, 1)).all()
@@ -102,8 +112,18 @@ class Nested(Method):
         endings = [self.nested.event, *(entry.censoring or "" for entry in self.nested.weights)]
         return cohort if cohort.layout.time is not None else as_periods(cohort, self._layout, endings)
 
+    def doubts(self) -> list[Note]:
+        terms = [factor.tree for factor in self.design.formula.factors]
+        return self.sampler.doubts(self.periods(self._cohort), terms)
+
     def modelled(self, cohort: Cohort, followed: Ints) -> Ints:
-        """The positions on which exposure can vary."""
+        """The positions on which exposure is decided. One that never changes is decided once."""
+        positions = self._exposable(cohort, followed)
+        if self.decided_once:
+            return positions[group_starts(cohort.person[followed[positions]])[:-1]]
+        return positions
+
+    def _exposable(self, cohort: Cohort, followed: Ints) -> Ints:
         if not len(positions := np.flatnonzero(cohort.holds(self.exposable, followed, "exposure.where"))):
             raise InputError("exposure.where: this holds on no row. Widen it.")
         return positions
@@ -179,6 +199,13 @@ class Histories:
         with located("exposure.model"):
             self.x = method.design.matrix(cohort, rows[self.modelled])
         self._method = method
+        self.terms = method.design.terms
+        self.span = (
+            self.end - self.entry
+        )  # K, on which the unexposed outcomes depend, and so exposure must not
+        if np.ptp(self.span) > 0:
+            self.x = np.vstack([self.x, self.span[self.owner[self.modelled]]])
+            self.terms = [*self.terms, "K"]
 
     @cached_property
     def unit(self) -> float:
@@ -192,12 +219,25 @@ class Histories:
         before[self.starts[:-1]] = 1.0
         return so_far, so_far[self.starts[1:] - 1][self.owner] / before
 
-    def regression(self, x: Floats) -> Regression:
+    def regression(self) -> Regression:
         y = self.exposure[self.modelled]
-        return Regression(self._method.family, x.copy(), y, self.person[self.modelled], intercept=True)
+        return Regression(self._method.family, self.x.copy(), y, self.person[self.modelled], intercept=True)
 
-    def explain(self, terms: list[str], regression: Regression, fit: Fit, weight: Floats) -> Explanation:
-        notes, table, _ = self.weighting.explain()
+    def explain(self, regression: Regression, fit: Fit, weight: Floats) -> Explanation:
+        notes, of_weights, _ = self.weighting.explain()
         errors = bool((weight == 1).all())
-        own = coefficient_table("exposure.model", terms, regression, fit, weight, errors=errors)
-        return Explanation(notes + fit_notes("exposure.model", terms, fit), table + own)
+        table = coefficient_table(
+            _MODEL, self.terms, regression, fit, weight, errors=errors, design=self._method.design
+        )
+        notes += [*fit_notes(_MODEL, self.terms, fit), *self._of_decisions(regression.mean(fit), weight > 0)]
+        return Explanation(notes, of_weights + table)
+
+    def _of_decisions(self, mean: Floats, fitted: Flags) -> list[Note]:
+        name = self._method.nested.exposure.name
+        if self._method.decided_once:
+            return [information(f"'{name}' never changes within a person, so {_MODEL} has one row a person.")]
+        rows = self.exposure[self.modelled][fitted], mean[fitted], self.person[self.modelled][fitted]
+        stopped = []
+        if self._method.family == "logistic":
+            stopped = never_stopped(name, _MODEL, *rows, f'Give it where = "lag({name}) == 0".')
+        return stopped or persistent_residuals(name, _MODEL, *rows)

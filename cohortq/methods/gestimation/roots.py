@@ -1,5 +1,6 @@
 """Finding where an estimating function is 0, and saying so when that is nowhere or in several places."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -43,3 +44,13 @@ def only_root(function: Callable[[float], float], grid: Floats, values: Floats, 
         )
     k = changes[0]
     return refine(function, grid[k], grid[k + 1], values[k], values[k + 1], 1e-11 * (grid[-1] - grid[0]))
+
+
+def root_of_resample(function: Callable[[float], float], grid: Floats, of_full_data: Floats) -> float:
+    """Infinite if it is beyond the grid: at the end whose sign, in the full data, the function never reaches."""
+    values = np.array(list(map(function, grid)))
+    positive = values[np.isfinite(values)] > 0
+    full = of_full_data[np.isfinite(of_full_data)] > 0
+    if len(positive) and (positive == positive[0]).all() and len(full) and full[0] != full[-1]:
+        return math.inf if positive[0] == full[0] else -math.inf
+    return only_root(function, grid, values, name_them=False)

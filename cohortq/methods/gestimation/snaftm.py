@@ -6,7 +6,7 @@ H is not known for those alive at the end of follow-up K. So it gives way to Del
 
 import math
 from collections.abc import Mapping
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -20,9 +20,11 @@ from cohortq.language.tree import Name
 from cohortq.methods.base import Estimates, Estimator, Explanation
 from cohortq.methods.gestimation.common import Histories, Nested, NestedOptions
 from cohortq.methods.gestimation.exposure_test import ExposureTest
-from cohortq.methods.gestimation.roots import only_root, refine
+from cohortq.methods.gestimation.roots import only_root, refine, root_of_resample
+from cohortq.methods.times import coarse_event_times
 from cohortq.models.regression import Fit
 from cohortq.models.weibull import WeibullModel
+from cohortq.notes import Note, warning
 from cohortq.results import Key
 from cohortq.streams import Stream
 
@@ -45,6 +47,9 @@ class Snaftm(Nested):
             with located("event_time"):
                 cohort.scope.require_number(self.event_time)
 
+    def doubts(self) -> list[Note]:
+        return super().doubts() + (self.known_weights() if self.nested.weights else [])
+
     def prepare(self, cohort: Cohort) -> "SnaftmEstimator":
         return SnaftmEstimator(self, self.periods(cohort))
 
@@ -52,7 +57,7 @@ class Snaftm(Nested):
 class SnaftmEstimator(Estimator):
     def __init__(self, method: Snaftm, cohort: Cohort) -> None:
         self._method, self._histories = method, (histories := Histories(method, cohort))
-        self._cases, self._span = np.flatnonzero(histories.case), histories.end - histories.entry
+        self._cases, self._span = np.flatnonzero(histories.case), histories.span
         own = histories.case[histories.owner]
         self._exposure, self._length = histories.exposure[own], np.ones(np.count_nonzero(own))
         self._starts = np.append(0, np.diff(histories.starts)[self._cases].cumsum())
@@ -70,14 +75,8 @@ class SnaftmEstimator(Estimator):
         self._length[self._starts[1:] - 1] = np.maximum(time - histories.exit[self._cases] + 1, 1e-9)
         self._extremes = histories.exposure.min(), histories.exposure.max()
 
-        self._owner, self._x, self._terms = (
-            histories.owner[histories.modelled],
-            histories.x,
-            method.design.terms,
-        )
-        if np.ptp(self._span) > 0:
-            self._x, self._terms = np.vstack([self._x, self._span[self._owner]]), [*self._terms, "K"]
-        self._regression = histories.regression(self._x)
+        self._owner = histories.owner[histories.modelled]
+        self._regression = histories.regression()
         low, high = method.nested.psi_range or (-_WIDEST / histories.unit, _WIDEST / histories.unit)
         self._grid = np.linspace(low, high, _GRID)
         self._keys = tuple(
@@ -102,21 +101,26 @@ class SnaftmEstimator(Estimator):
         if not weight.any() or np.ptp(y[weight > 0]) == 0:
             raise EstimationError("the exposure never varies where it is modelled.")
         fit = self._regression.fit(weight, near)
-        test = ExposureTest(self._x, y, self._owner, weight, self._regression, fit, self._cases)
+        test = ExposureTest(histories.x, y, self._owner, weight, self._regression, fit, self._cases)
         if np.abs(y - self._regression.mean(fit))[weight > 0].max() < 1e-7 * histories.unit:
             raise EstimationError(
                 "the exposure model predicts exposure perfectly, so it has no effect to estimate."
             )
         return test, fit, weight, onward[histories.starts[:-1]]
 
-    def _solve(self, test: ExposureTest, weight: Floats, *, name_them: bool) -> Floats:
+    def _score(self, test: ExposureTest, weight: Floats, psi: float) -> float:
+        shortfall = self._shortfall(psi)
+        return test.score(shortfall) if shortfall @ weight[self._cases] else math.nan
+
+    @cached_property
+    def _full_scores(self) -> Floats:
+        test, _, _, weight = self._full
+        return np.array([self._score(test, weight, psi) for psi in self._grid])
+
+    def _values(self, psi: float, weight: Floats) -> Floats:
         """psi, the time ratio, the shape of a Weibull fitted to Delta, and the hazard ratio."""
-
-        def score(psi: float) -> float:
-            shortfall = self._shortfall(psi)
-            return test.score(shortfall) if shortfall @ weight[self._cases] else math.nan
-
-        psi = only_root(score, self._grid, np.array(list(map(score, self._grid))), name_them=name_them)
+        if math.isinf(psi):
+            return np.array([psi, np.exp(-psi), math.nan, np.exp(psi)])
         delta, event = self._bound(psi), np.zeros(len(self._span))
         times = unexposed_times(psi, self._exposure, self._length, self._starts)
         event[self._cases] = times <= delta[self._cases] * (1 + 1e-12)
@@ -140,7 +144,8 @@ class SnaftmEstimator(Estimator):
 
     @property
     def _clustered(self) -> bool:
-        return bool(self._method.nested.weights)
+        """A linear model's own variance is too small where the exposure's spread differs between people."""
+        return bool(self._method.nested.weights) or self._method.family == "normal"
 
     def _limit(self, psi: float, side: int) -> float:
         """The furthest psi on one side that the Wald test does not reject. The score test says where to look."""
@@ -164,8 +169,11 @@ class SnaftmEstimator(Estimator):
         return side * math.inf
 
     def _point(self, name_them: bool) -> tuple[Floats, float, float]:
-        values = self._solve(self._full[0], self._full[3], name_them=name_them)
-        return values, self._limit(values[0], -1), self._limit(values[0], 1)
+        test, _, _, weight = self._full
+        psi = only_root(
+            partial(self._score, test, weight), self._grid, self._full_scores, name_them=name_them
+        )
+        return self._values(psi, weight), self._limit(psi, -1), self._limit(psi, 1)
 
     def _removed(self, psi: float) -> int:
         times = unexposed_times(psi, self._exposure, self._length, self._starts)
@@ -190,10 +198,13 @@ class SnaftmEstimator(Estimator):
 
     def resample(self, counts: Floats, stream: Stream) -> Estimates:
         test, _, _, weight = self._test(counts, self._full[1])
-        return Estimates(self._keys, self._solve(test, weight, name_them=False))
+        psi = root_of_resample(partial(self._score, test, weight), self._grid, self._full_scores)
+        return Estimates(self._keys, self._values(psi, weight))
 
     def explain(self, stream: Stream) -> Explanation:
-        found = self._histories.explain(self._terms, self._regression, *self._full[1:3])
+        found = self._histories.explain(self._regression, *self._full[1:3])
+        if self._method.event_time is None:
+            found.notes.extend(coarse_event_times(np.diff(self._starts).astype(float), "Give `event_time`."))
         try:
             values, low, high = self._point(name_them=True)
         except EstimationError:
@@ -201,14 +212,18 @@ class SnaftmEstimator(Estimator):
         inside = self._curve[(low < self._grid) & (self._grid < high)]
         if math.isinf(low) or math.isinf(high):
             found.notes.append(
-                "the test-based interval is open-ended: on one side or both, no psi is rejected to the last."
+                warning(
+                    "the test-based interval is open-ended: on one side or both, no psi is rejected to the last."
+                )
             )
         elif (np.abs(inside) > 1.1 * critical_value(self._method.level)).any():
             found.notes.append(
-                "the values of psi that the test accepts are not one interval. The one given spans them all."
+                warning(
+                    "the values of psi that the test accepts are not one interval. The one given spans them all."
+                )
             )
         if (removed := self._removed(values[0])) > len(self._cases) / 2:
             found.notes.append(
-                f"artificial censoring removes {removed:,} of {counted(len(self._cases), 'event')}."
+                warning(f"artificial censoring removes {removed:,} of {counted(len(self._cases), 'event')}.")
             )
         return found

@@ -4,8 +4,8 @@ H(k, j) is the outcome by j with the blips of periods k and later divided out. T
 """
 
 import json
-from collections.abc import Mapping
-from functools import cached_property
+from collections.abc import Callable, Iterator, Mapping
+from functools import cached_property, partial
 from typing import Literal
 
 import numpy as np
@@ -19,9 +19,11 @@ from cohortq.generators.base import Estimand
 from cohortq.kernels.nested import blipped_down
 from cohortq.methods.base import Estimates, Estimator, Explanation
 from cohortq.methods.gestimation.common import Histories, Nested, NestedOptions
-from cohortq.methods.gestimation.roots import only_root
+from cohortq.methods.gestimation.roots import only_root, root_of_resample
+from cohortq.methods.support import Support
 from cohortq.methods.times import Times, reported_periods
 from cohortq.models.regression import Fit
+from cohortq.notes import Note, information, warning
 from cohortq.results import Key
 from cohortq.streams import Stream
 
@@ -58,10 +60,10 @@ class SncftmEstimator(Estimator):
         self._options, self._method = method.options, method
         self._histories = histories = Histories(method, cohort, whole_periods=True)
         self._regression, self._declining = (
-            histories.regression(histories.x),
+            histories.regression(),
             method.options.blip == "declining",
         )
-        self._ends = (histories.end - histories.entry).astype(np.int64)
+        self._ends = histories.span.astype(np.int64)
         self._period = np.arange(len(histories.rows)) - histories.starts[histories.owner]
         self._cases, self._case_rows = (
             np.flatnonzero(histories.case),
@@ -92,7 +94,8 @@ class SncftmEstimator(Estimator):
     def _full(self) -> Fit:
         return self._regression.fit(np.ones(len(self._histories.modelled)))
 
-    def _analyse(self, counts: Floats | None) -> Estimates:
+    def _equation(self, counts: Floats | None) -> tuple[Callable[[float], float], Floats]:
+        """The estimating function, and each row's weight from entry up to it."""
         histories = self._histories
         count = np.ones(len(histories.rows)) if counts is None else counts[histories.person]
         fit = self._full if counts is None else self._regression.fit(count[histories.modelled], self._full)
@@ -103,17 +106,19 @@ class SncftmEstimator(Estimator):
             raise EstimationError(
                 "the exposure never varies, given its model, so it has no effect to estimate."
             )
-        terms, nothing = (residual * onward * count)[self._case_rows], np.empty((0, 0))
+        terms = (residual * onward * count)[self._case_rows]
+        return partial(self._blipped, residual=terms, first=np.empty((0, 0))), so_far * count
 
-        def equation(psi: float) -> float:
-            return self._blipped(psi, terms, nothing)
+    @cached_property
+    def _full_equation(self) -> tuple[Callable[[float], float], Floats, Floats]:
+        """With its values on the grid."""
+        equation, weight = self._equation(None)
+        return equation, weight, np.array(list(map(equation, self._grid)))
 
-        psi = only_root(
-            equation, self._grid, np.array(list(map(equation, self._grid))), name_them=counts is None
-        )
+    def _report(self, psi: float, risks: Mapping[str, Floats]) -> Estimates:
         event = self._options.event
         curves = contrasts(
-            {name: {event: risk} for name, risk in self._risks(psi, so_far * count).items()},
+            {name: {event: risk} for name, risk in risks.items()},
             self._options.reference,
         )
         curves = {
@@ -142,28 +147,45 @@ class SncftmEstimator(Estimator):
         for m in range(periods):
             blip = 1 + (ratio - 1) / np.arange(1, periods - m + 1) if self._declining else ratio
             always[m + 1 :] = always[m] + blip * (always[m + 1 :] - always[m])
-        risks = {NATURAL: dead / everybody, "never": never, "always": always[1:]}
-        return {name: np.where((risk >= 0) & (risk <= 1), risk, np.nan) for name, risk in risks.items()}
+        return {NATURAL: dead / everybody, "never": never, "always": always[1:]}
 
     def estimate(self, stream: Stream) -> Estimates:
-        counts = None if stream.replicate == 0 else np.ones(int(self._histories.person[-1]) + 1)
-        return self._histories.weighting.with_diagnostics(self._analyse(counts), stream)
+        equation, weight, values = self._full_equation
+        psi = only_root(equation, self._grid, values, name_them=stream.replicate == 0)
+        risks = {
+            name: np.where((risk >= 0) & (risk <= 1), risk, np.nan)
+            for name, risk in self._risks(psi, weight).items()
+        }
+        return self._histories.weighting.with_diagnostics(self._report(psi, risks), stream)
 
     def resample(self, counts: Floats, stream: Stream) -> Estimates:
-        return self._analyse(counts)
+        """A psi or a risk that is out of range is not left out: it counts at its end of the interval."""
+        equation, weight = self._equation(counts)
+        psi = root_of_resample(equation, self._grid, self._full_equation[2])
+        risks = self._risks(float(np.clip(psi, self._grid[0], self._grid[-1])), weight)
+        return self._report(psi, {name: np.clip(risk, 0, 1) for name, risk in risks.items()})
+
+    def _beyond_the_data(self) -> Iterator[Note]:
+        support = Support.of(self._histories.exposure)
+        for strategy, value in (("never", 0.0), ("always", self._options.always)):
+            if support.lacks(np.array([value])).any():
+                yield support.warning(strategy, self._options.exposure.name, 1.0)
 
     def explain(self, stream: Stream) -> Explanation:
         histories = self._histories
-        found = histories.explain(
-            self._method.design.terms, self._regression, self._full, np.ones(len(histories.modelled))
-        )
+        found = histories.explain(self._regression, self._full, np.ones(len(histories.modelled)))
+        found.notes.extend(self._beyond_the_data())
         at_risk = np.bincount(self._period).astype(float)
         events = np.bincount(np.diff(histories.starts)[self._cases] - 1, minlength=len(at_risk)).astype(float)
         if (worst := share(events, at_risk)[at_risk >= min(50, at_risk[0])].max()) > _RARE:
             found.notes.append(
-                f"the event is not rare within a period (up to {worst:.0%}), as this model "
-                "assumes. Use shorter periods."
+                warning(
+                    f"the event is not rare within a period (up to {worst:.0%}), as this model "
+                    "assumes. Use shorter periods."
+                )
             )
         if self._staggered:
-            found.notes.append("people enter at different times, so `time` here is the time since entry.")
+            found.notes.append(
+                information("people enter at different times, so `time` here is the time since entry.")
+            )
         return found

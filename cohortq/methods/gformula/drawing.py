@@ -9,6 +9,7 @@ from cohortq.errors import located
 from cohortq.kernels.machine import Op
 from cohortq.language.tree import Name
 from cohortq.methods.gformula.equations import Equation
+from cohortq.methods.gformula.first_period import FirstPeriod
 from cohortq.models.design import Design
 
 
@@ -27,10 +28,14 @@ class Model:
 
 
 class Drawing:
-    def __init__(self, equation: Equation, candidate: int, *, observed_first: bool, aliased: bool) -> None:
+    def __init__(
+        self, equation: Equation, candidate: int, first_period: FirstPeriod, *, aliased: bool
+    ) -> None:
         """With `aliased`, the loop also looks for rows whose prediction an aliased column would decide."""
         self.name, self._equation, self._candidate = equation.name, equation, candidate
-        self._observed_first, self._aliased = observed_first, aliased
+        self._observed_first = equation.name not in first_period.drawn
+        self._follows_a_change = equation.name in first_period.follows
+        self._aliased = aliased
 
     def _models(self, world: World) -> list[Model]:
         equation = self._equation
@@ -74,7 +79,7 @@ class Drawing:
         """The observed value stands, but for what follows by definition from a change that the strategy made."""
         equation, builder, apply = self._equation, world.builder, world.builder.apply
         observed = builder.input(Observed(Name(self.name)))
-        if world.changed is None or (equation.where is None and equation.kind is not None):
+        if not self._follows_a_change or (equation.where is None and equation.kind is not None):
             return observed
         now, then = world.value(equation.otherwise), builder.input(Observed(equation.otherwise))
         # A number moves by as much as its expression does: on a first row the two need not be equal.

@@ -17,6 +17,7 @@ from cohortq.language.tree import Call, Expression, Name, Number
 from cohortq.methods.gformula.options import OutcomeOptions, VariableOptions
 from cohortq.models.design import Design
 from cohortq.models.regression import Family
+from cohortq.notes import Note, warning
 
 _MOST_LEVELS = 100
 
@@ -61,6 +62,12 @@ class Equation:
         self.designs: list[list[Design]] = []
         self.levels: Floats = np.empty(0)
 
+    @property
+    def trees(self) -> list[Expression]:
+        """All that it reads."""
+        factors = [factor.tree for parts in self.formulas for formula in parts for factor in formula.factors]
+        return [*factors, *filter(None, (self.where, self.otherwise))]
+
     def fix(self, cohort: Cohort, rows: Ints) -> None:
         """Settle the levels and knots."""
         if self.kind is None:
@@ -78,7 +85,7 @@ class Equation:
                 for own in self.formulas
             ]
 
-    def rows(self, cohort: Cohort, eligible: Ints, complete_cases: bool, notes: list[str]) -> Ints:
+    def rows(self, cohort: Cohort, eligible: Ints, complete_cases: bool, notes: list[Note]) -> Ints:
         """Those of the eligible rows that the model is fitted on."""
         with located(self.place):
             rows = eligible
@@ -104,26 +111,30 @@ class Equation:
                 raise InputError("no rows are left to fit it on. Widen its `where`, or check `first_period`.")
         return rows
 
-    def _complete(self, cohort: Cohort, rows: Ints, needs: list[Expression], notes: list[str]) -> Ints:
+    def _complete(self, cohort: Cohort, rows: Ints, needs: list[Expression], notes: list[Note]) -> Ints:
         missing = np.zeros(len(rows), dtype=bool)
         for tree in dict.fromkeys(needs):
             missing |= np.isnan(evaluate(tree, cohort)[rows])
         if missing.any():
             notes.append(
-                f"complete cases: {self.place} leaves out {counted(missing.sum(), 'row')} of {len(rows):,}."
+                warning(
+                    f"complete cases: {self.place} leaves out {counted(missing.sum(), 'row')} of {len(rows):,}."
+                )
             )
         return rows[~missing]
 
-    def _compare(self, cohort: Cohort, rows: Ints, notes: list[str]) -> None:
+    def _compare(self, cohort: Cohort, rows: Ints, notes: list[Note]) -> None:
         """Where the variable is set and not drawn, the data should agree."""
         if len(rows):
             gap = np.abs(cohort[self.name][rows] - (stated := evaluate(self.otherwise, cohort)[rows]))
             if wrong := np.count_nonzero(gap > 1e-6 * np.maximum(np.abs(stated), 1)):
                 key = "0" if self.outcome else "its `value`" if self.kind is None else "its `otherwise`"
                 notes.append(
-                    f"'{self.name}' differs from {key} on {wrong:,} of the {counted(len(rows), 'row')} where it is "
-                    "not modelled, as when people return to work. That never happens in the simulation: to allow it, "
-                    "widen `where`."
+                    warning(
+                        f"'{self.name}' differs from {key} on {wrong:,} of the {counted(len(rows), 'row')} where it is "
+                        "not modelled, as when people return to work. That never happens in the simulation: "
+                        "to allow it, widen `where`."
+                    )
                 )
 
     def _values(self, cohort: Cohort, rows: Ints) -> Floats:

@@ -1,6 +1,6 @@
 """The g-formula on one data set."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator, Mapping
 from functools import cached_property
 
 import numpy as np
@@ -14,15 +14,18 @@ from cohortq.kernels.machine import Crowd
 from cohortq.kernels.matrix import constant_within, group_starts
 from cohortq.methods.base import Estimates, Estimator, Explanation
 from cohortq.methods.gformula.division import PARTS, Division
+from cohortq.methods.gformula.first_period import misfit_on_first_rows
 from cohortq.methods.gformula.fitting import FittedEquation
 from cohortq.methods.gformula.loop import Detail
 from cohortq.methods.gformula.method import GFormula
 from cohortq.methods.gformula.observed import ObservedCourse, Tallies
 from cohortq.methods.gformula.population import Population, inputs_of
 from cohortq.methods.gformula.reporting import Group, Report
+from cohortq.methods.support import changes_nobody
 from cohortq.methods.times import reported_periods
 from cohortq.methods.weighting import Weighting
-from cohortq.results import Sheet
+from cohortq.notes import Note, warning
+from cohortq.results import Key, Sheet
 from cohortq.streams import Stream
 
 _STEPS_TO_SHARE = 4e7  # simulated person-periods, above which workers share the point estimate
@@ -42,7 +45,7 @@ class GFormulaEstimator(Estimator):
         self.origin, period = time.min(), (time - time.min()).astype(np.int64)
         self.periods = int(period.max()) + 1
         self._inputs: dict[Program, Floats] = {}
-        self._points: dict[Stream, tuple[Estimates, list[str]]] = {}
+        self._points: dict[Stream, tuple[Estimates, list[Note]]] = {}
 
         entering = np.flatnonzero(rows.first)
         entering = entering[self._complete(followed[entering])]
@@ -107,7 +110,9 @@ class GFormulaEstimator(Estimator):
             raise EstimationError("nobody has all the values that the simulation starts from.")
         if not known.all():
             self._notes.append(
-                f"complete cases: {counted((~known).sum(), 'person')} lack a value at entry: left out."
+                warning(
+                    f"complete cases: {counted((~known).sum(), 'person')} lack a value at entry: left out."
+                )
             )
         return known
 
@@ -161,12 +166,12 @@ class GFormulaEstimator(Estimator):
     def estimate(self, stream: Stream) -> Estimates:
         return self._point(stream)[0]
 
-    def _point(self, stream: Stream) -> tuple[Estimates, list[str]]:
+    def _point(self, stream: Stream) -> tuple[Estimates, list[Note]]:
         if stream not in self._points:
             self._points = {stream: self._full_data(stream)}
         return self._points[stream]
 
-    def _full_data(self, stream: Stream, parts: list[Floats] | None = None) -> tuple[Estimates, list[str]]:
+    def _full_data(self, stream: Stream, parts: list[Floats] | None = None) -> tuple[Estimates, list[Note]]:
         method, report = self.method, self._report
         repeats: list[dict[Hashable, Floats]] = []
         simulated: Tallies
@@ -186,20 +191,37 @@ class GFormulaEstimator(Estimator):
             course = report.course(simulated, observed, list(method.loop.described), people)
         findings = report.partings(simulated, observed, course, risks=not method.options.eliminate)
         findings += [
-            f"under '{name}', {share:.2%} of the person-time has a level or a combination that the data lack."
+            warning(
+                f"under '{name}', {share:.2%} of the person-time has a level or a combination that the data lack."
+            )
             for name, share in self._undetermined(simulated).items()
             if share > 1e-6
         ]
-        findings += [
-            f"strategy '{key.strategy}' changes nobody. Check its rule, and its units."
-            for key, share in course.items()
-            if key.quantity == "intervened" and not key.term and share == 0
-        ]
+        findings += self._doubts_of_strategies(simulated, course)
         criteria = {key: value for fitted in self.fitted for key, value in fitted.labelled_criteria().items()}
         errors = report.monte_carlo_errors(repeats)
+        if not method.resampled:  # or else the summary compares them with the bootstrap's
+            findings += report.noisy_risks(errors, observed)
         return self._weighting.with_diagnostics(
             estimates.adding({**errors, **course, **criteria}), stream
         ), findings
+
+    def _doubts_of_strategies(self, simulated: Tallies, course: Mapping[Key, float]) -> Iterator[Note]:
+        for name, rules in self.method.strategies.items():
+            if course.get(Key("intervened", name)) == 0:
+                yield changes_nobody(name)
+            for variable in rules:
+                unsupported = simulated.get((name, "unsupported", variable), np.zeros(1)).sum()
+                if unsupported > 0:
+                    share = unsupported / simulated[name, "at risk"].sum()
+                    yield self.method.loop.supports[variable].warning(name, variable, share)
+
+    def _misfits_on_first_rows(self) -> Iterator[Note]:
+        rows = self.method.rows(self._cohort).fitted
+        for fitted in self.fitted:
+            equation = fitted.equation
+            if equation.name in self.method.first_period.unasked:
+                yield from misfit_on_first_rows(equation, fitted.chosen, self._cohort, rows[equation.name])
 
     def resample(self, counts: Floats, stream: Stream) -> Estimates:
         crowd = self.population.crowd(counts, self._samples)
@@ -248,6 +270,7 @@ class GFormulaEstimator(Estimator):
             *self._point(stream)[1],
             *weights.notes,
             *self._notes,
+            *self._misfits_on_first_rows(),
             *(note for found in models for note in found.notes),
         ]
         table = [*(row for found in models for row in found.coefficients), *weights.coefficients]

@@ -15,9 +15,11 @@ from cohortq.kernels.matrix import Matrix
 from cohortq.methods.base import Explanation
 from cohortq.methods.gformula.equations import Equation, Part
 from cohortq.models.design import Design
+from cohortq.models.exposure_past import never_stopped
 from cohortq.models.regression import Fit, Regression
 from cohortq.models.tables import coefficient_table, fit_notes
 from cohortq.models.truncated import TruncatedRegression
+from cohortq.notes import Note, information
 from cohortq.results import Coefficient, Key
 
 _BYTES_TO_RELEASE = 8 << 20
@@ -185,10 +187,13 @@ class FittedEquation:
             for k, aic in enumerate(self.criteria)
         }
 
+    def design(self, part: int) -> Design:
+        return self.equation.designs[self.chosen][part]
+
     def terms(self, part: int) -> list[str]:
         """The names of the coefficients."""
         equation = self.equation
-        terms = equation.designs[self.chosen][part].terms
+        terms = self.design(part).terms
         levels = [self._cohort.scope.label(equation.name, level) for level in equation.levels[1:]]
         return [f"{level}: {term}" for level in levels for term in terms] or terms
 
@@ -196,7 +201,9 @@ class FittedEquation:
         equation, notes, table = self.equation, [], []
         if self.criteria:
             notes.append(
-                f"{equation.place} uses the candidate with the lowest AIC: {equation.sources[self.chosen]}"
+                information(
+                    f"{equation.place} uses the candidate with the lowest AIC: {equation.sources[self.chosen]}"
+                )
             )
         for part, _, label, local in self._candidates[self.chosen]:
             name = equation.place + (" (any)", " (amount)")[part] * (equation.kind == "zero_inflated")
@@ -204,8 +211,26 @@ class FittedEquation:
             notes += fit_notes(f"one fit or more of {name}" if label else name, terms, local.full)
             name += label
             table += coefficient_table(
-                name, terms, local.regression, local.full, np.ones(local.regression.size)
+                name,
+                terms,
+                local.regression,
+                local.full,
+                np.ones(local.regression.size),
+                design=self.design(part),
             )
             if local.regression.family == "normal":
                 table.append(Coefficient(name, "sigma", local.full.sigma, None))
-        return Explanation(list(dict.fromkeys(notes)), table)
+        return Explanation([*dict.fromkeys(notes), *self._never_stopped()], table)
+
+    def _never_stopped(self) -> list[Note]:
+        equation = self.equation
+        if equation.kind != "binary" or equation.outcome:
+            return []
+        (part,) = self._parts
+        mean = np.empty(len(part.rows))
+        for (positions, _, _), placed in zip(
+            self._groups(part.rows), self._candidates[self.chosen], strict=True
+        ):
+            mean[positions] = placed.local.regression.mean(placed.local.full)
+        person = self._cohort.person[part.rows]
+        return never_stopped(equation.name, equation.place, part.y, mean, person, 'Set type = "absorbing".')

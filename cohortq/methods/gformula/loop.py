@@ -15,6 +15,8 @@ from cohortq.kernels.machine import Op
 from cohortq.language.tree import Call, Expression, Name, walk
 from cohortq.methods.gformula.drawing import Drawing
 from cohortq.methods.gformula.equations import Equation
+from cohortq.methods.gformula.first_period import FirstPeriod
+from cohortq.methods.support import Support
 
 # What a program puts out: what a resample needs, that and the natural course, or every pseudo-person's rows.
 Detail = Literal["risks", "course", "rows"]
@@ -27,8 +29,9 @@ class Loop:
     causes: list[Equation]  # the outcomes that are not eliminated
     strategies: Mapping[str, Rules]
     following: Expression | None
-    observed_first: bool
+    first_period: FirstPeriod
     described: Mapping[str, Expression]  # what the natural course is compared with the data on
+    supports: Mapping[str, Support]  # of the numbers that strategies set
 
     @property
     def is_random(self) -> bool:
@@ -56,14 +59,11 @@ class Loop:
         """One strategy's world, not yet closed; each cause's hazard in it; and who is still followed."""
 
         def drawing(equation: Equation) -> Drawing:
-            return Drawing(
-                equation, chosen.get(equation.name, 0), observed_first=self.observed_first, aliased=aliased
-            )
+            return Drawing(equation, chosen.get(equation.name, 0), self.first_period, aliased=aliased)
 
         drawn = {equation.name for equation in self.variables}
-        world = World(
-            builder, self.layout, rules, drawn, rules.keys() | (set() if self.observed_first else drawn)
-        )
+        altered = {*rules, *self.first_period.drawn, *self.first_period.follows}
+        world = World(builder, self.layout, rules, drawn, altered)
         world.live(map(drawing, self.variables))
         hazards = [drawing(equation).hazard(world) for equation in self.causes]
         with located("while"):
@@ -96,6 +96,9 @@ class Loop:
             memory.now = builder.apply(Op.MAX, before, changed)
             tally("changed", of=changed)
             tally("first changed", of=builder.apply(Op.SUBTRACT, memory.now, before))
+            for name in (name for name in self.supports if name in world.changes):
+                lacking = world.value(self.supports[name].lacking(Name(name)))
+                tally("unsupported", name, of=builder.apply(Op.AND, world.changes[name], lacking))
         if detail == "course" and strategy == NATURAL:
             for label, tree in self.described.items():
                 tally("sum", label, of=(value := world.value(tree)))

@@ -20,9 +20,12 @@ from cohortq.language.checker import condition
 from cohortq.language.tree import Call, Expression, Name, Number
 from cohortq.methods.base import Estimator, Method
 from cohortq.methods.gformula.equations import Equation
+from cohortq.methods.gformula.first_period import FirstPeriod
 from cohortq.methods.gformula.loop import Detail, Loop
 from cohortq.methods.gformula.options import CONTINUOUS, GFormulaOptions
 from cohortq.methods.sample import Sample, Sampler
+from cohortq.methods.support import Support
+from cohortq.notes import Note
 
 
 class Rows(NamedTuple):
@@ -30,7 +33,7 @@ class Rows(NamedTuple):
     first: Flags  # over the sample's followed rows: each person's first
     exposed: dict[str, Flags]  # the same: at risk of each outcome
     fitted: dict[str, Ints]  # each equation's rows of the cohort
-    notes: list[str]
+    notes: list[Note]
 
 
 class GFormula(Method):
@@ -38,7 +41,8 @@ class GFormula(Method):
 
     def __init__(self, options: GFormulaOptions, cohort: Cohort, terms: Mapping[str, str]) -> None:
         super().__init__(options, cohort, terms)
-        self.options, _ = options, cohort.intervals
+        cohort.require_follow_up()
+        self.options = options
         layout = period_layout(cohort.layout)
         self.variables = [Equation(given, layout.scope, terms) for given in options.variables]
         self.outcomes = [Equation(given, layout.scope, terms) for given in options.outcomes]
@@ -66,6 +70,10 @@ class GFormula(Method):
         )
         self._following = following
         self.check_rules(self.strategies)
+        self._set_by_rules = list(dict.fromkeys(name for rules in self.strategies.values() for name in rules))
+        self.first_period = FirstPeriod.settle(
+            self.variables, self.layout, self._set_by_rules, options.first_period
+        )
 
         self._looks_back = any(self.layout.histories(tree) for tree in self._trees(following))
         self.notes = part_periods(
@@ -73,24 +81,24 @@ class GFormula(Method):
         )
         periods = self.periods(cohort)
         self.sampler = Sampler(options, [e.name for e in self.outcomes], periods, terms, where, [])
-        fitted = self.rows(periods).fitted
-        for equation in self.equations:
-            equation.fix(periods, fitted[equation.name])
+        self._fix_equations(periods)
         self.causes = [equation for equation in self.outcomes if equation.name not in options.eliminate]
         self.estimand = Estimand(
             tuple(equation.name for equation in self.causes),
             options.reference,
             json.dumps(options.strategies),
         )
-        observed_first = options.first_period == "observed"
+        followed = self.sampler.sample(periods).followed
+        numbers = [name for name in self._set_by_rules if layout.scope.columns[name] is None]
         self.loop = Loop(
             self.layout,
             self.variables,
             self.causes,
             self.strategies,
             following,
-            observed_first,
+            self.first_period,
             self._described(),
+            {name: Support.of(periods[name][followed]) for name in numbers},
         )
         self.program = cache(self._program)
         self.carried: set[str] = set()
@@ -99,6 +107,34 @@ class GFormula(Method):
         ):  # every candidate is checked
             chosen = {e.name: min(k, len(e.sources) - 1) for e in self.equations}
             self.carried |= self.loop.compile(chosen, "course", aliased=False)[1]
+
+    def _fix_equations(self, periods: Cohort) -> None:
+        fitted = self.rows(periods).fitted
+        for equation in self.equations:
+            rows = fitted[equation.name]
+            try:
+                equation.fix(periods, rows)
+            except InputError as error:
+                if equation.name not in self.first_period.unasked:
+                    raise
+                equation.fix(
+                    periods, rows[periods.continues[rows]]
+                )  # which raises, if first rows are not the cause
+                raise InputError(f"{error} {self.first_period.reason(equation.name)}") from None
+
+    def doubts(self) -> list[Note]:
+        of_rows = self.sampler.doubts(self.periods(self._cohort), self._trees(None))
+        return [*of_rows, *self.first_period.notes(self.variables, self._set_by_rules)]
+
+    def require_first_period_drawn(self, strategies: Mapping[str, Rules]) -> None:
+        """Refuse further strategies whose effect would pass through a variable that this analysis keeps."""
+        also_set = [*self._set_by_rules, *(name for rules in strategies.values() for name in rules)]
+        needed = FirstPeriod.settle(self.variables, self.layout, also_set, self.options.first_period)
+        if kept := sorted(needed.drawn - self.first_period.drawn):
+            raise InputError(
+                f"strategies: '{kept[0]}' depends on a variable that these set, but the analysis keeps its first "
+                'value. Give it first_period = "simulated".'
+            )
 
     def _program(self, chosen: tuple[tuple[str, int], ...], detail: Detail, aliased: bool) -> Program:
         return self.loop.compile(dict(chosen), detail, aliased)[0]
@@ -130,13 +166,7 @@ class GFormula(Method):
         return keys
 
     def _trees(self, following: Expression | None) -> list[Expression]:
-        trees = [
-            f.tree for e in self.equations for own in e.formulas for formula in own for f in formula.factors
-        ]
-        return [
-            *trees,
-            *filter(None, [following, *(tree for e in self.equations for tree in (e.where, e.otherwise))]),
-        ]
+        return [*(tree for equation in self.equations for tree in equation.trees), *filter(None, [following])]
 
     def check_rules(self, strategies: Mapping[str, Rules]) -> None:
         """A rule that cannot reach an outcome would give a contrast of exactly 0 that looks like a finding."""
@@ -169,6 +199,15 @@ class GFormula(Method):
                         raise InputError(
                             f"no model uses '{name}', so setting it changes nothing. Add it to one."
                         )
+                    if (
+                        kinds.get(name) in ("binary", "absorbing")
+                        and isinstance(rule, Number)
+                        and rule.value not in (0, 1)
+                    ):
+                        raise InputError(
+                            f"'{name}' is binary, so it can only be set to 0 or 1. For a share of people, write a "
+                            'rule such as "random() < 0.5".'
+                        )
                     if isinstance(rule, Limit) and kinds.get(name) not in (*CONTINUOUS, "count"):
                         raise InputError(
                             f'a limit needs a continuous or count model. For a cap, write "min({name}, 24)".'
@@ -193,12 +232,16 @@ class GFormula(Method):
         return found
 
     def periods(self, cohort: Cohort) -> Cohort:
-        if cohort.layout.time is not None:
-            return cohort
-        if self._looks_back:
-            require_whole_histories(cohort, cohort.at_risk)
-        return cohort.shared(
-            ("periods", *self.endings), lambda: as_periods(cohort, self._periods, self.endings)
+        periods = cohort
+        if cohort.layout.time is None:
+            if self._looks_back:
+                require_whole_histories(cohort, cohort.at_risk)
+            periods = cohort.shared(
+                ("periods", *self.endings), lambda: as_periods(cohort, self._periods, self.endings)
+            )
+        outcomes = [equation.name for equation in self.outcomes]
+        return (
+            periods.shared(("filled", *outcomes), lambda: _with_blanks_filled(periods, outcomes)) or periods
         )
 
     def rows(self, periods: Cohort) -> Rows:
@@ -206,14 +249,19 @@ class GFormula(Method):
 
     def _rows(self, cohort: Cohort) -> Rows:
         sample = self.sampler.sample(cohort)
-        followed, notes, complete = sample.followed, list[str](), self.options.complete_cases
+        followed, notes, complete = sample.followed, list[Note](), self.options.complete_cases
         first = np.diff(cohort.person[followed], prepend=-1) != 0
-        eligible = followed[~first] if self.options.first_period == "observed" else followed
-        fitted = {e.name: e.rows(cohort, eligible, complete, notes) for e in self.variables}
-        exposed, spared = {}, sample.staying
+        later = followed[~first]
+        fitted = {}
+        for equation in self.variables:
+            eligible = followed if equation.name in self.first_period.drawn else later
+            fitted[equation.name] = equation.rows(cohort, eligible, complete, notes)
+        exposed = {}
+        spared = np.zeros(len(followed), dtype=bool)
+        spared[sample.used] = True
         for equation in self.outcomes:
-            event = cohort[equation.name][followed]
-            exposed[equation.name], spared = spared & ~np.isnan(event), spared & (event == 0)
+            exposed[equation.name] = spared
+            spared = spared & (cohort[equation.name][followed] == 0)
             fitted[equation.name] = equation.rows(cohort, followed[exposed[equation.name]], complete, notes)
         return Rows(sample, first, exposed, fitted, notes)
 
@@ -221,3 +269,11 @@ class GFormula(Method):
         from cohortq.methods.gformula.estimator import GFormulaEstimator  # which imports this module
 
         return GFormulaEstimator(self, self.periods(cohort))
+
+
+def _with_blanks_filled(cohort: Cohort, outcomes: list[str]) -> Cohort | None:
+    """An outcome that is missing where another happened is 0 there. None if there is no such row."""
+    ended = np.logical_or.reduce([cohort[name] == 1 for name in outcomes])
+    blank = {name: ended & np.isnan(cohort[name]) for name in outcomes}
+    filled = {name: np.where(rows, 0.0, cohort[name]) for name, rows in blank.items() if rows.any()}
+    return cohort.with_columns(filled) if filled else None

@@ -37,11 +37,12 @@ class VariableOptions(OutcomeOptions):
     lower: float | None = None
     upper: float | None = None
     clip: bool = True
+    first_period: Literal["observed", "simulated"] | None = None
 
     @model_validator(mode="after")
     def _keys_fit_the_type(self) -> Self:
         if self.value is not None:
-            if extra := self.model_fields_set - {"name", "value"}:
+            if extra := self.model_fields_set - {"name", "value", "first_period"}:
                 raise ValueError(f"a variable with a `value` is not drawn. Remove `{min(extra)}`.")
         elif self.type is None:
             raise ValueError("give its `type`, such as 'binary' or 'lognormal'.")

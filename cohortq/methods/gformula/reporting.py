@@ -7,10 +7,13 @@ import numpy as np
 
 from cohortq.arrays import Floats, Ints
 from cohortq.engine.strategies import NATURAL
-from cohortq.engine.survival import contrasts, risk_curves
+from cohortq.engine.survival import contrasts, risk_curves, share
 from cohortq.errors import shown
 from cohortq.methods.gformula.observed import Tallies, observed_risks, rough_error
+from cohortq.methods.times import thin_start
+from cohortq.notes import Note, warning
 from cohortq.results import Key
+from cohortq.summary_notes import NOTICEABLE_NOISE, too_few_samples
 
 
 @dataclass
@@ -79,6 +82,24 @@ class Report:
                 )
         return found
 
+    def noisy_risks(self, errors: Mapping[Key, float], observed: Tallies) -> Iterator[Note]:
+        """Without a bootstrap, the standard error of the data's own risk is the measure of the simulation's noise."""
+        everybody = self.groups[0]
+        data = everybody.of(observed)
+        risks = observed_risks(self.causes, data)
+        last = everybody.reported[-1]
+        shares = {}
+        for key, error in errors.items():
+            if key.time == last + self.origin and not key.term and key.outcome in self.causes:
+                se = rough_error(risks[key.outcome], data["events", key.outcome])[last]
+                shares[key._replace(quantity=key.quantity.removesuffix("_mc_error"))] = (
+                    error / se if se else 0.0
+                )
+        if shares and (worst := max(shares.values())) > NOTICEABLE_NOISE:
+            yield too_few_samples(
+                max(shares, key=shares.__getitem__), worst, "the observed risk's standard error"
+            )
+
     def course(
         self, simulated: Tallies, observed: Tallies, described: Sequence[str], people: Floats
     ) -> dict[Key, float]:
@@ -117,12 +138,16 @@ class Report:
 
     def partings(
         self, simulated: Tallies, observed: Tallies, course: Mapping[Key, float], risks: bool
-    ) -> list[str]:
+    ) -> list[Note]:
         """Where the natural course leaves the data by more than chance would explain, and by enough to matter."""
-        notes = []
+        notes: list[Note] = []
         for group in self.groups:
             seen, within = group.of(observed), f" in {group.term}" if group.term else ""
             natural, data = self.risks(group.of(simulated), NATURAL), observed_risks(self.causes, seen)
+            at_risk = seen["at risk", self.causes[0]]
+            hazard = share(np.sum([seen["events", cause] for cause in self.causes], axis=0), at_risk)
+            ends = np.arange(len(at_risk), dtype=float) + self.origin
+            notes += thin_start(f"observed_risk{within}", hazard, at_risk, ends)
             for cause in self.causes if risks else ():
                 events, gap = seen["events", cause], np.nan_to_num(np.abs(natural[cause] - data[cause]))
                 judged = (events.cumsum() >= 20) & (seen["at risk", cause] >= 20)
@@ -130,9 +155,11 @@ class Report:
                 if far.any():
                     k = int(np.argmax(gap * far))
                     notes.append(
-                        f"the natural course parts from the data{within}: the risk of '{cause}' by "
-                        f"{shown(k + self.origin)} is {natural[cause][k]:.3g}, against {data[cause][k]:.3g} observed. "
-                        "Check the models, and `while`."
+                        warning(
+                            f"the natural course parts from the data{within}: the risk of '{cause}' by "
+                            f"{shown(k + self.origin)} is {natural[cause][k]:.3g}, against "
+                            f"{data[cause][k]:.3g} observed. Check the models, and `while`."
+                        )
                     )
         for key, mean in course.items():
             if key.quantity == "mean" and key.time is None and not key.term:
@@ -141,7 +168,9 @@ class Report:
                 )
                 if abs(mean - seen_mean) > 0.25 * sd + 1e-9 * abs(seen_mean):
                     notes.append(
-                        f"the natural course parts from the data: the mean of '{key.outcome}' is {mean:.3g}, "
-                        f"against {seen_mean:.3g} observed. Check the models, and `while`."
+                        warning(
+                            f"the natural course parts from the data: the mean of '{key.outcome}' is {mean:.3g}, "
+                            f"against {seen_mean:.3g} observed. Check the models, and `while`."
+                        )
                     )
         return notes

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from cohortq.results import Note, grouped_notes
+from cohortq.notes import Note, for_reading
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -78,5 +78,5 @@ def print_results(frame: "pd.DataFrame", style: Format, study: int, filtered: se
 
 
 def say_notes(notes: list[Note]) -> None:
-    for note in grouped_notes(notes):
-        say(f"Note: {note}")
+    for note in for_reading(notes):
+        say(note.labelled)

@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from cohortq.errors import InputError, StudyFailed, counted
-from cohortq.results import KEYS, Note
+from cohortq.notes import warning
+from cohortq.results import KEYS
 from cohortq_service.cli.common import (
     Format,
     FormatOption,
@@ -83,7 +84,9 @@ def status(studies: Studies = None) -> None:
             print(f"Study {study} ({progress.name}): {progress.state}\n  {summary(found)}")
             print(f"  {progress.chunks_done:,} of {progress.chunks:,} chunks done, {found.running} running")
             for scenario, analysis, reason, count in reasons[:_REASONS_SHOWN]:
-                print(f"  {counted(count, 'replicate')} failed in {Note(scenario, analysis, reason)}")
+                print(
+                    f"  {counted(count, 'replicate')} failed in {warning(reason).about(analysis, scenario)}"
+                )
             if len(reasons) > _REASONS_SHOWN:
                 print(f"  and {counted(sum(row[3] for row in reasons[_REASONS_SHOWN:]), 'other failure')}")
             for label, text in (("Waiting", found.stalled), ("Error", progress.error)):

@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from cohortq.errors import counted
-from cohortq.results import Note
 from cohortq_service.cli.common import (
     Format,
     FormatOption,
@@ -78,7 +77,8 @@ def data(
 
     frame, notes = stored_data(spec, _parsed(overrides))
     write_file(frame, output, replace=False)
-    say("\n".join([*(f"Note: {note}" for note in notes), f"Wrote {counted(len(frame), 'row')} to {output}."]))
+    say_notes(notes)
+    say(f"Wrote {counted(len(frame), 'row')} to {output}.")
 
 
 def schema() -> None:
@@ -156,7 +156,8 @@ def submit(
         ids = []
         for spec in specs:
             ids.append(service.store(study := _prepare(spec, overrides), priority, chunk_size))
-            say_notes([Note("", "", note) for note in study.notes if not wait])
+            if not wait:
+                say_notes([*study.notes, *study.plan.doubts()])
             print(ids[-1], flush=True)
         service.queue()
         if wait:

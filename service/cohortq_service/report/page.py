@@ -17,7 +17,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from cohortq.errors import InputError
-from cohortq.results import grouped_notes
+from cohortq.notes import for_reading
 from cohortq_service import display
 from cohortq_service.findings import Findings
 from cohortq_service.report import cohort_figures, simulation_figures
@@ -125,6 +125,7 @@ class Report:
             if bootstrap["replicates"]
             else "intervals from each method's own formula, where it has one"
         )
+        notes = for_reading(self._findings.notes())
         environment = jinja2.Environment(
             loader=jinja2.FileSystemLoader(Path(__file__).parent),
             autoescape=True,
@@ -139,7 +140,8 @@ class Report:
             simulation=self._simulation,
             headlines=self._headlines(),
             strategies=_strategies(self._spec["analyses"]),
-            warnings=[*(study.error or "").splitlines(), *grouped_notes(self._findings.notes())],
+            warnings=[*(study.error or "").splitlines(), *(str(n) for n in notes if n.level == "warning")],
+            information=[str(note) for note in notes if note.level == "information"],
             pictures=[picture for picture in self.pictures.values() if not picture.analysis],
             sections=sections,
             models={

@@ -1,0 +1,238 @@
+"""The variants of `standardization`, `weighted_km` and `gformula`."""
+
+from collections.abc import Iterator
+
+from calibration.cells import ANY_SHAPE, RESAMPLES, Keys, Target, Variant
+from calibration.weights import UNEQUAL_SPELLS, censoring, exposure, weighted_variants
+from calibration.worlds import PERIODS, World
+
+_STATIC = {"strategies": {"never": {"a": 0}, "other": {"a": 1}}, "reference": "never", "times": [PERIODS]}
+_DIFFERENCE = {
+    "quantity": "risk_difference",
+    "strategy": "other",
+    "outcome": "died",
+    "term": "",
+    "time": PERIODS,
+}
+_NATURAL = {**_DIFFERENCE, "quantity": "risk", "strategy": "natural"}
+
+
+def _difference(world: World) -> Target:
+    return Target(_DIFFERENCE)
+
+
+def _where_w(world: World) -> Target:
+    return Target(_DIFFERENCE, borrowed=(_DIFFERENCE, {"share_with_w": 1.0}))
+
+
+def _observed_risk(world: World) -> Target:
+    return Target({**_NATURAL, "quantity": "observed_risk"}, borrowed=(_NATURAL, {}))
+
+
+def _rule(rule: object, reference: str = "never") -> Keys:
+    return {"strategies": {"never": {"a": 0}, "other": {"a": rule}}, "reference": reference}
+
+
+def standardization() -> Iterator[Variant]:
+    def analysis(world: World) -> Keys:
+        return {"event": "died", "model": "a + w + sick", "weights": censoring(world), **_STATIC}
+
+    world = {"law": "odds ratio", "fixed": True}
+    plain = Variant("standardization", "plain", analysis, _difference, world, bootstrap=RESAMPLES)
+    yield plain
+    yield plain.but("a rule that reads its own variable", _rule("a and not sick", "natural"))
+    yield plain.but("a subgroup", {"where": "w == 1"}, target=_where_w)
+    yield plain.but("complete cases", {"complete_cases": True}, world={"missing": True})
+    yield plain.but("the observed risk", target=_observed_risk)
+    yield from weighted_variants(plain.but("", {"model": "a + w"}))
+    marginal = plain.but(
+        "", lambda world: {"model": "a + w", "weights": [exposure(world), *censoring(world)]}
+    )
+    yield marginal.but(
+        "weights, and a rule that reads its own variable",
+        _rule("a and w"),
+        excuses={ANY_SHAPE: "each person's own 'a'"},
+    )
+    yield marginal.but(
+        "weights, and a rule that reads a confounder",
+        _rule("sick"),
+        excuses={ANY_SHAPE: "which `model` lacks"},
+    )
+
+
+def weighted_km() -> Iterator[Variant]:
+    def unweighted(world: World) -> Keys:
+        competing = ["other"] if world.shape == "competing cause" else []
+        weights = censoring(world, competing_too=False)
+        return {"event": "died", "competing": competing, "weights": weights, "times": [PERIODS]}
+
+    def weighted(world: World) -> Keys:
+        return {"weights": [exposure(world), *censoring(world, competing_too=False)], **_STATIC}
+
+    def area(quantity: str):
+        def target(world: World) -> Target:
+            competes = world.shape == "competing cause"
+            if quantity == "time_lost_difference" and competes:
+                return Target({**_DIFFERENCE, "quantity": quantity})
+            keys = {
+                **_DIFFERENCE,
+                "quantity": "rmst_difference",
+                "outcome": "all_causes" if competes else "died",
+            }
+            return Target(_DIFFERENCE if world.spells else keys)  # the generator has no exact areas
+
+        return target
+
+    natural = Variant("weighted_km", "the natural course", unweighted, lambda world: Target(_NATURAL))
+    yield natural
+    yield natural.but("the Aalen filter", lambda world: {"observed": _registered(world)})
+    plain = natural.but("", weighted, target=_difference, excuses={"spells": UNEQUAL_SPELLS})
+    yield plain.but("a bootstrap", bootstrap=RESAMPLES)
+    yield plain.but("a dynamic rule", _rule("sick"))
+    yield plain.but("a rule that reads its own variable", _rule("a and not sick", "natural"))
+    yield plain.but(
+        "a shift", _rule("min(a + 1, 2)", "natural"), world={"exposure": "categorical"}, effect=0.3
+    )
+    yield plain.but("a grace period", _grace_period, world={"exposure": "absorbing"})
+    yield plain.but(
+        "a shift of a dose",
+        lambda world: {**_rule("a + 1"), "weights": [exposure(world, type="normal")]},
+        world={"exposure": "normal"},
+        excuses={ANY_SHAPE: "takes this one as continuous"},
+    )
+    yield plain.but("a subgroup", {"where": "w == 1"}, target=_where_w)
+    yield plain.but("complete cases", {"complete_cases": True}, world={"missing": True})
+    yield plain.but("time lost", target=area("time_lost_difference"))
+    yield plain.but("rmst_from", {"rmst_from": 2}, target=area("rmst_difference"))
+    groups = {**_DIFFERENCE, "strategy": "a=1"}
+    yield plain.but(
+        "groups",
+        {"by": ["a"], "strategies": None, "reference": "a=0"},
+        world={"fixed": True},
+        excuses={"spells": ""},
+        target=lambda world: Target(groups, borrowed=(_DIFFERENCE, {})),
+    )
+    for variant in weighted_variants(natural.but("", _STATIC, target=_difference), competing_too=False):
+        if variant.world.get("exposure") == "at visits":
+            variant = variant.but(variant.label, _from_first_visit)
+        if variant.world.get("exposure") == "normal":
+            variant = variant.but(
+                variant.label, excuses={ANY_SHAPE: "A density cannot weight them|nobody follows"}
+            )
+        yield variant
+
+
+def _registered(world: World) -> str:
+    return "registered < 2" if world.spells else "t >= registered"
+
+
+def _grace_period(world: World) -> Keys:
+    weights = [exposure(world, type="absorbing"), *censoring(world, competing_too=False)]
+    return {**_rule("a or w" if world.once else "where(t >= 2, 1, a)"), "weights": weights}
+
+
+def _from_first_visit(world: World) -> Keys:
+    if world.once:
+        return {}
+    weights = [exposure(world, where="t % 2 == 0"), *censoring(world, competing_too=False)]
+    return {**_rule("where(t % 2 == 0, 1, lag(a))"), "weights": weights}
+
+
+def _models(world: World, mediator: Keys | None = None, **of_outcome: object) -> Keys:
+    """The right models. What is decided once is not drawn: it is as observed, or as the strategy sets it."""
+    kind = "normal" if world.exposure == "normal" else "binary"
+    variables = [
+        {"name": "sick", "type": "binary", "model": "lag(a)"},
+        {"name": "a", "type": kind, "model": world.causes_of_exposure},
+        *([{"name": "m", **mediator}] if mediator else []),
+    ]
+    died = {"name": "died", "model": "a + w + sick" + " + m" * bool(mediator), **of_outcome}
+    other = [{"name": "other", "model": "a + w + sick"}] * (world.shape == "competing cause")
+    outcomes = [*other, {key: value for key, value in died.items() if value is not None}]
+    return {"variables": [] if world.once else variables, "outcomes": outcomes}
+
+
+def gformula() -> Iterator[Variant]:
+    def analysis(world: World) -> Keys:
+        follow = "t < end" if world.shape == "varying end" else None
+        return {**_models(world), **_STATIC, "while": follow, "samples": 2000, "keep": 0}
+
+    plain = Variant("gformula", "plain", analysis, _difference, {"law": "odds ratio"}, bootstrap=RESAMPLES)
+
+    def mediated(label: str, mediator: str, **keys: object) -> Variant:
+        def in_world(world: World) -> Keys:
+            return (
+                _models(world, keys)
+                if not world.once
+                else {**_models(world), "variables": [{"name": "m", **keys}]}
+            )
+
+        # With one row a person, the mediator never changes, and so cannot be drawn anew in each period.
+        once = {"one row a person": "never changes within a person|lag\\(m\\)|no rows are left"}
+        return plain.but(label, in_world, world={"mediator": mediator}, excuses=once)
+
+    yield plain
+    yield plain.but("the first period simulated", {"first_period": "simulated"})
+    yield mediated("a binary mediator", "binary", type="binary", model="a + w", first_period="simulated")
+    for kind in ("absorbing", "categorical", "lognormal", "count"):
+        yield mediated(f"a mediator: {kind}", kind, type=kind, model="a")
+    yield mediated("a normal mediator, not clipped", "normal", type="normal", model="a + w", clip=False)
+    yield mediated(
+        "a truncated mediator", "truncated_normal", type="truncated_normal", model="a", lower=0.0, upper=99.0
+    )
+    yield mediated(
+        "a zero-inflated mediator", "zero_inflated", type="zero_inflated", model="a", zero_model="a + w"
+    )
+    yield mediated(
+        "a mediator on some rows", "when sick", type="normal", model="a", where="sick == 1", otherwise=-1
+    )
+    yield mediated("a mediator by definition", "value", value="a * sick")
+    yield mediated(
+        "a mediator's candidates, by a column",
+        "binary",
+        type="binary",
+        candidates=["a", "a + sick"],
+        by=["w"],
+    )
+    kept = mediated(
+        "a mediator kept at first", "binary", type="binary", model="a + w", first_period="observed"
+    )
+    yield kept.but(kept.label, excuses={ANY_SHAPE: "keeps its observed value in the first period"})
+    yield plain.but(
+        "an outcome's candidates, by a column",
+        lambda world: _models(
+            world, model=None, candidates=["a + sick", "a * sick"], by=["w"], where="w >= 0"
+        ),
+    )
+    yield plain.but("a rule that reads its own variable", _rule("a and not sick", "natural"))
+    yield plain.but("a random rule", _rule("a or random() < 0.3", "natural"), excuses={})
+    dose = {"exposure": "normal"}
+    yield plain.but("a cap", _rule("min(a, 0)", "natural"), world=dose, effect=0.3)
+    yield plain.but(
+        "a limit",
+        _rule({"limit": 0}, "natural"),
+        world=dose,
+        effect=0.3,
+        excuses={"one row a person": "a limit needs a continuous or count model"},
+    )
+    yield plain.but(
+        "a cause eliminated", lambda world: {"eliminate": ["other"] * (world.shape == "competing cause")}
+    )
+    yield plain.but("a subgroup", {"where": "w == 1"}, target=_where_w)
+    in_level = {**_DIFFERENCE, "term": "w=1"}
+    yield plain.but(
+        "subgroups, allocated alike",
+        {"allocate": "registered", "subgroups": ["w"]},
+        target=lambda world: Target(in_level, borrowed=(_DIFFERENCE, {"share_with_w": 1.0})),
+    )
+    yield plain.but("complete cases", {"complete_cases": True}, world={"missing": True})
+
+    def weighted(world: World) -> Keys:
+        return {"weights": censoring(world, competing_too=False, numerator="a", by=["w"], where="w >= 0")}
+
+    yield plain.but("the observed risk", weighted, target=_observed_risk)
+    yield plain.but(
+        "exposure weights",
+        {"weights": [{"exposure": "a", "model": "w"}], "truncate": [0.01, 0.99]},
+        excuses={ANY_SHAPE: "Keep to `censoring` entries"},
+    )

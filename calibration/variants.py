@@ -1,0 +1,24 @@
+"""All the cells. A new method, or a new option, must join them: tests/calibration checks that."""
+
+from calibration import curves, nested, regressions
+from calibration.cells import Cell
+from calibration.worlds import SHAPES
+
+VARIANTS = [
+    *regressions.cox(),
+    *regressions.weibull(),
+    *regressions.poisson(),
+    *regressions.sace(),
+    *curves.standardization(),
+    *curves.weighted_km(),
+    *curves.gformula(),
+    *nested.snaftm(),
+    *nested.sncftm(),
+]
+_ALL = [
+    Cell(variant, shape, has_effect)
+    for variant in VARIANTS
+    for shape in SHAPES
+    for has_effect in (False, True)
+]
+CELLS = {cell.name: cell for cell in _ALL}

@@ -1,0 +1,64 @@
+"""An expression as it would be if a variable had another value now, while its past stayed as observed."""
+
+from collections.abc import Mapping
+from functools import cache
+
+from cohortq.language.checker import HISTORIES
+from cohortq.language.tree import Call, Expression, Name, Number
+
+_ZERO = Number(0)
+_ONE = Number(1)
+
+
+def previous(x: Expression, fill: Expression = _ZERO) -> Expression:
+    """x on the person's row before. Unlike lag(), it needs no periods."""
+    return Call("previous", (x, fill))
+
+
+def with_present(
+    tree: Expression, variable: str, value: Expression, definitions: Mapping[str, Expression]
+) -> Expression:
+    """`definitions` are the derived columns. What does not read the variable's present value is unchanged."""
+
+    @cache
+    def rewritten(node: Expression) -> Expression:
+        if node in (Name(variable), definitions.get(variable)):
+            return value
+        if isinstance(node, Name) and node.name in definitions:
+            definition = rewritten(definitions[node.name])
+            return node if definition == definitions[node.name] else definition
+        if not isinstance(node, Call):
+            return node
+        arguments = tuple(map(rewritten, node.arguments))
+        if arguments == node.arguments:
+            return node
+        return _history(node, arguments) if node.function in HISTORIES else Call(node.function, arguments)
+
+    return rewritten(tree)
+
+
+def reads_present(tree: Expression, variable: str, definitions: Mapping[str, Expression]) -> bool:
+    return with_present(tree, variable, _ZERO, definitions) != tree
+
+
+def _history(history: Call, arguments: tuple[Expression, ...]) -> Expression:
+    """A history as its observed past joined with a new present, which is `arguments[0]`."""
+    name = history.function
+    x, *settings = history.arguments
+    now = arguments[0]
+    if name == "first":
+        return Call("where", (previous(_ONE), history, now))
+    if name == "ever":
+        return Call("or", (previous(history), now))
+    if name == "since":
+        waited = Call("where", (previous(Call("ever", (x,))), Call("+", (previous(history), _ONE)), _ZERO))
+        return Call("where", (now, _ZERO, waited))
+    reaches_present = settings[0] == _ZERO
+    if name == "lag":
+        return now if reaches_present else Call("lag", (x, settings[0], arguments[2]))
+    if not reaches_present:
+        return history
+    if name == "window":
+        return now if settings[1] == _ZERO else Call("+", (Call("window", (x, _ONE, settings[1])), now))
+    total = Call("+", (Call("cum", (x, _ONE)), now))
+    return total if name == "cum" else Call("/", (total, Call("cum", (_ONE, _ZERO))))
