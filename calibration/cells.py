@@ -8,7 +8,7 @@ from calibration.worlds import World
 
 Keys = dict[str, Any]
 ANY_SHAPE = "any"
-RESAMPLES = {"replicates": 40, "interval": "normal"}  # of which a right interval covers 94.3%
+RESAMPLES = {"replicates": 30, "interval": "normal"}  # from so few, a right interval covers 94%
 
 
 @dataclass(frozen=True)

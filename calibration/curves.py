@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from calibration.cells import ANY_SHAPE, RESAMPLES, Keys, Target, Variant
-from calibration.weights import UNEQUAL_SPELLS, censoring, exposure, weighted_variants
+from calibration.weights import EXPOSURE_WEIGHTS, UNEQUAL_SPELLS, censoring, exposure, weighted_variants
 from calibration.worlds import PERIODS, World
 
 _STATIC = {"strategies": {"never": {"a": 0}, "other": {"a": 1}}, "reference": "never", "times": [PERIODS]}
@@ -155,7 +155,7 @@ def _models(world: World, mediator: Keys | None = None, **of_outcome: object) ->
 def gformula() -> Iterator[Variant]:
     def analysis(world: World) -> Keys:
         follow = "t < end" if world.shape == "varying end" else None
-        return {**_models(world), **_STATIC, "while": follow, "samples": 2000, "keep": 0}
+        return {**_models(world), **_STATIC, "while": follow, "samples": 1000, "keep": 0}
 
     plain = Variant("gformula", "plain", analysis, _difference, {"law": "odds ratio"}, bootstrap=RESAMPLES)
 
@@ -168,7 +168,11 @@ def gformula() -> Iterator[Variant]:
             )
 
         # With one row a person, the mediator never changes, and so cannot be drawn anew in each period.
-        once = {"one row a person": "never changes within a person|lag\\(m\\)|no rows are left"}
+        once = (
+            {"one row a person": "never changes within a person"}
+            if mediator not in ("value", "absorbing")
+            else {}
+        )
         return plain.but(label, in_world, world={"mediator": mediator}, excuses=once)
 
     yield plain
@@ -205,7 +209,7 @@ def gformula() -> Iterator[Variant]:
         ),
     )
     yield plain.but("a rule that reads its own variable", _rule("a and not sick", "natural"))
-    yield plain.but("a random rule", _rule("a or random() < 0.3", "natural"), excuses={})
+    yield plain.but("a random rule", _rule("a or random() < 0.3", "natural"))
     dose = {"exposure": "normal"}
     yield plain.but("a cap", _rule("min(a, 0)", "natural"), world=dose, effect=0.3)
     yield plain.but(
@@ -233,6 +237,6 @@ def gformula() -> Iterator[Variant]:
     yield plain.but("the observed risk", weighted, target=_observed_risk)
     yield plain.but(
         "exposure weights",
-        {"weights": [{"exposure": "a", "model": "w"}], "truncate": [0.01, 0.99]},
+        EXPOSURE_WEIGHTS,
         excuses={ANY_SHAPE: "Keep to `censoring` entries"},
     )

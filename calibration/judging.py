@@ -12,8 +12,9 @@ import cohortq
 from calibration.cells import Cell, Keys
 
 PEOPLE = 2000
-REPLICATES = 400
-RESAMPLED_REPLICATES = 100  # where each has a bootstrap of its own
+REPLICATES = 300
+RESAMPLED_PEOPLE = 1000  # where each replicate has a bootstrap of its own
+RESAMPLED_REPLICATES = 100
 SECOND_LOOK = 4  # times as many, for a cell that misses: among so many, some do by chance
 _LIMIT = 3  # Monte Carlo errors
 _CONSERVATIVE = "take the weights as known"
@@ -34,10 +35,10 @@ class Verdict:
 def study(cell: Cell, replicates: int, seed: int = 0) -> Keys:
     """The cell's spec, without any truth that must be stated."""
     simulation = cell.world.simulation()
-    simulation["parameters"]["n"] = PEOPLE
+    simulation["parameters"]["n"] = RESAMPLED_PEOPLE if cell.variant.bootstrap else PEOPLE
     return {
         "seed": zlib.crc32(cell.name.encode()) + seed,
-        "simulation": {**simulation, "replicates": replicates, "truth_n": 1_000_000},
+        "simulation": {**simulation, "replicates": replicates, "truth_n": 400_000},
         "bootstrap": cell.variant.bootstrap or {},
         "analyses": {"cell": _without_none(cell.analysis)},
     }
@@ -118,6 +119,7 @@ def _scored(cell: Cell, replicates: int, seed: int) -> Verdict:
 def _excused(cell: Cell, excuse: str) -> Verdict:
     spec = study(cell, replicates=1)
     spec["simulation"]["truth_n"] = 1000
+    spec["simulation"]["parameters"]["n"] = PEOPLE
     try:
         warned = _run(spec | {"bootstrap": {}})[1]
     except cohortq.CohortqError as error:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from calibration.cells import ANY_SHAPE, RESAMPLES, Keys, Target, Variant
-from calibration.weights import censoring
+from calibration.weights import EXPOSURE_WEIGHTS, censoring
 from calibration.worlds import PERIODS, SHAPES, World
 
 
@@ -47,7 +47,7 @@ def _shared(plain: Variant) -> Iterator[Variant]:
     )
     yield plain.but(
         "exposure weights",
-        {"weights": [{"exposure": "a", "model": "w", "numerator": "1"}], "truncate": [0.01, 0.99]},
+        EXPOSURE_WEIGHTS,
         excuses={ANY_SHAPE: "takes `censoring` entries only"},
     )
 

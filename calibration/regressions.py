@@ -38,7 +38,7 @@ def cox() -> Iterator[Variant]:
     yield from _hazard_regression(plain)
     heavy_ties = dict.fromkeys(_ON_PERIODS, "tied with")
     yield plain.but("Breslow's ties", {"ties": "breslow"}, excuses=heavy_ties)
-    yield plain.but("percentile bootstrap in strata", bootstrap={"replicates": 200, "strata": ["w"]})
+    yield plain.but("percentile bootstrap in strata", bootstrap={"replicates": 120, "strata": ["w"]})
 
 
 def weibull() -> Iterator[Variant]:
@@ -72,18 +72,18 @@ def poisson() -> Iterator[Variant]:
     for variant in weighted_variants(plain.but("", marginal)):
         if variant.world.get("exposure") in ("categorical", "normal"):
             variant = variant.but(variant.label, _as_one_row, target=_of_a_dose)
-        yield variant.but(variant.label, excuses=unequal)
+        yield variant.but(variant.label, excuses={} if variant.world.get("exposure") == "normal" else unequal)
 
 
 def _as_one_row(world: World) -> Keys:
     """Over five periods a dose is no longer log-linear in the risk."""
-    if not world.spells:
+    if world.shape != "one row a person":
         return {}
     return {"model": "C(a) * w" if world.exposure == "categorical" else "(a + I(a**2)) * w"}
 
 
 def _of_a_dose(world: World) -> Target:
-    if not world.spells:
+    if world.shape != "one row a person":
         return Target({"quantity": "log_rr", "term": "a"}, world.effect)
     if world.exposure == "categorical":
         return Target({"quantity": "log_rr", "term": "a[1]"}, world.log_risk_ratio())

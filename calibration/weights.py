@@ -7,6 +7,15 @@ from calibration.worlds import World
 
 UNEQUAL_SPELLS = "one factor for each spell|needs one row per person and period|there is no column 't'"
 
+# What a method that takes censoring weights alone must refuse.
+EXPOSURE_WEIGHTS = {
+    "weights": [
+        {"exposure": "a", "model": "w", "numerator": "1", "type": kind, "truncate": [0.01, 0.99]}
+        for kind in ("binary", "absorbing", "categorical", "normal")
+    ],
+    "truncate": [0.01, 0.99],
+}
+
 
 def censoring(world: World, *, competing_too: bool = True, **keys: object) -> list[Keys]:
     """The entry that makes up for those who leave, on the shapes in which some do."""
@@ -64,6 +73,7 @@ def weighted_variants(plain: Variant, *, competing_too: bool = True) -> Iterator
         "normal weights",
         lambda world: stabilised(world, type="normal"),
         world={"exposure": "normal"},
+        excuses={"spells": ""},  # a dose changes in every period, so the spells are equal
         effect=0.3,
     )
     yield weighted("an entry mildly truncated", lambda world: stabilised(world, truncate=mild))

@@ -33,7 +33,7 @@ def bootstrap_interval(
     estimate: float, draws: Floats, kind: Quantity, bootstrap: Bootstrap
 ) -> dict[str, float]:
     """`se`, `lower` and `upper`. Unbounded resamples have no normal interval, so percentiles stand in."""
-    if kind.probability and (draws == estimate).all() and estimate in (0, 1):
+    if kind.probability and np.abs(draws - round(estimate)).max() < 1e-12:
         # Resamples cannot show an event that the data lack, so their agreement is no certainty.
         return dict.fromkeys(("se", "lower", "upper"), math.nan)
     z = critical_value(bootstrap.level)

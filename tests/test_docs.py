@@ -1,10 +1,14 @@
 """Runs the manual's examples. `console` blocks start servers or install, which the service tests cover."""
 
+import io
 import re
 import shlex
 import sqlite3
+import tomllib
 from contextlib import closing
 
+import numpy as np
+import pandas as pd
 import pytest
 
 from support import ROOT
@@ -47,12 +51,18 @@ def test_commands(demo, page):
 def test_specs(demo, page):
     for block in blocks(page, "toml"):
         (demo[0].folder / "block.toml").write_text(block)
-        assert "estimate" in demo[0]("run", "block.toml").stdout
+        done = demo[0]("run", "block.toml", "--format=csv")
+        results = pd.read_csv(io.StringIO(done.stdout))
+        assert set(results.analysis) == set(tomllib.loads(block)["analyses"])
+        assert np.isfinite(results.estimate).all() and not results.failed.any()
+        assert "Warning:" not in done.stderr, "an example is copied, so it must be sound"
+        assert "truth" not in results or results.truth.notna().any()
 
 
 @pages_with("python")
 def test_python(demo, page):
-    assert "estimate" in demo[0].run(["python", "-c", "\n".join(blocks(page, "python"))]).stdout
+    printed = demo[0].run(["python", "-c", "\n".join(blocks(page, "python"))]).stdout
+    assert "estimate" in printed and re.search(r"\d\.\d{4}", printed) and "Empty" not in printed
 
 
 @pages_with("sql")

@@ -1,9 +1,16 @@
 """Independent values for real data, which cannot be kept in this repository."""
 
+import csv
+import runpy
 import sys
+import warnings
+from subprocess import CompletedProcess
 
 import pytest
 
+from cohortq import CohortqError
+from cohortq.spec.loading import parse_override
+from cohortq_service import Client
 from support import ROOT
 
 CHECK = ROOT.parent / "shared" / "check"
@@ -17,3 +24,36 @@ CHECK = ROOT.parent / "shared" / "check"
 def test_expected_values_are_met(shell, name):
     met, _, total = shell.run([sys.executable, CHECK, name]).stdout.split()[:3]
     assert met == total != "0"
+
+
+@pytest.mark.skipif(not CHECK.exists(), reason="needs ../shared, with its data and expected values")
+def test_the_traps_are_met_through_celery(shell, postgres, valkey):
+    settings = {"COHORTQ_DATABASE_URL": postgres.new_database(), "COHORTQ_BROKER_URL": valkey.url}
+    assert unmet_through_celery(shell, settings, CHECK.with_name("cases") / "traps") == []
+
+
+def unmet_through_celery(shell, settings, folder):
+    """As the check judges them, but each study is submitted to a worker."""
+    check = runpy.run_path(str(CHECK))
+    shell.environment |= settings
+    shell("db", "upgrade")
+    shell.start("worker", "--workers=2")
+    shell.start("reconciler")
+    with (folder / "expected.csv").open(newline="") as file:
+        wanted = list(csv.DictReader(file))
+    outcomes = {}
+    with Client(settings["COHORTQ_DATABASE_URL"], settings["COHORTQ_BROKER_URL"]) as client:
+        for name, overrides in dict.fromkeys((row["spec"], row["set"]) for row in wanted):
+            try:
+                changes = dict(map(parse_override, overrides.split()))
+                study = client.submit(folder / "specs" / f"{name}.toml", overrides=changes)
+                client.wait(study, timeout=900)
+            except CohortqError as error:
+                outcomes[name, overrides] = CompletedProcess([], 2, "", str(error))
+                continue
+            with warnings.catch_warnings(action="ignore"):
+                table = client.results(study).to_csv(index=False)
+            outcomes[name, overrides] = CompletedProcess([], 0, table, "\n".join(client.notes(study).message))
+    faults = [(row["spec"], check["fault"](outcomes[row["spec"], row["set"]], row)) for row in wanted]
+    assert faults
+    return [fault for fault in faults if fault[1]]

@@ -98,7 +98,8 @@ def mean_times(
             cause: risk[start - 1] if 0 < start <= len(risk) else 0.0 for cause, risk in by_cause.items()
         }
         for cause, risk in by_cause.items():
-            since = np.where(periods >= start, (risk - before[cause]) / (1 - before[overall]), 0.0)
+            alive = 1 - before[overall] or np.nan
+            since = np.where(periods >= start, (risk - before[cause]) / alive, 0.0)
             lost = np.where(periods >= start, since.cumsum(), np.nan)
             if cause == overall:
                 curves[Key("rmst", strategy, cause)] = periods + 1 - start - lost

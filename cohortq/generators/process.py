@@ -154,12 +154,13 @@ class Process(ABC):
             self._curves(tallies, strategies, causes, estimand.reference, rmst_start)
             for tallies in (total, *parts)
         )
-        return {
-            key._replace(time=self.origin + k + 1): Truth(float(curve[k]), float(errors[k]))
-            for key, curve in whole.items()
-            for errors in [np.std([other[key] for other in others], axis=0, ddof=1) / np.sqrt(_PARTS)]
-            for k in np.flatnonzero(np.isfinite(curve)).tolist()
-        }
+        truths = {}
+        for key, curve in whole.items():
+            with np.errstate(invalid="ignore"):  # a part's ratio may be infinite
+                errors = np.std([other[key] for other in others], axis=0, ddof=1) / np.sqrt(_PARTS)
+            for k in np.flatnonzero(np.isfinite(curve)).tolist():
+                truths[key._replace(time=self.origin + k + 1)] = Truth(float(curve[k]), float(errors[k]))
+        return truths
 
     def _borrowed(self, strategies: Strategies) -> dict[str, Rules]:
         """Those of an analysis's strategies that need only the process's own variables. The rest go by their names."""

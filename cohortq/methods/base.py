@@ -125,7 +125,7 @@ class Method(ABC):
             return []
         return [
             information(
-                "its intervals take the weights as known, which tends to widen them. A bootstrap does not."
+                "the intervals take the weights as known, which tends to widen them. A bootstrap does not."
             )
         ]
 

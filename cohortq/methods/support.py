@@ -14,22 +14,24 @@ class Support(NamedTuple):
     low: float
     high: float
     two_valued: bool  # nothing lies between
+    margin: float  # so little beyond an end is as good as within
 
     @classmethod
     def of(cls, values: Floats) -> "Support":
         known = values[~np.isnan(values)]
         low = float(known.min(initial=np.inf))
         high = float(known.max(initial=-np.inf))
-        return cls(low, high, not ((known > low) & (known < high)).any())
+        two_valued = not ((known > low) & (known < high)).any()
+        return cls(low, high, two_valued, 0.0 if two_valued else 0.02 * float(known.std()))
 
     def lacks(self, values: Floats) -> Flags:
         if self.two_valued:
             return (values != self.low) & (values != self.high) & ~np.isnan(values)
-        return (values < self.low) | (values > self.high)
+        return (values < self.low - self.margin) | (values > self.high + self.margin)
 
     def lacking(self, x: Expression) -> Expression:
         """`lacks`, as an expression for the Monte Carlo loop."""
-        low, high = Number(self.low), Number(self.high)
+        low, high = Number(self.low - self.margin), Number(self.high + self.margin)
         if self.two_valued:
             return Call("and", (Call("!=", (x, low)), Call("!=", (x, high))))
         return Call("or", (Call("<", (x, low)), Call(">", (x, high))))

@@ -53,9 +53,12 @@ class WeibullModel:
         exponential = np.zeros(len(self._spread))
         exponential[p::2], exponential[p + 1 :: 2] = np.log((events + 1e-9) / np.maximum(time, 1e-9)), 1.0
         start = near.theta if near is not None and near.maximum.ordinary else exponential
-        theta = start.copy()
+        row_weight = float(weight.sum() / np.count_nonzero(weight))
         # With strata, the last steps of Fisher scoring gain less than Newton's, so it must go on longer.
-        maximum = maximise(
-            problem, start, theta, self._spread, 1e-8 * float(weight.sum() / np.count_nonzero(weight))
-        )
+        # Towards an infinite coefficient it cannot go on so long, and the usual tolerance serves.
+        for unit in (1e-8 * row_weight, row_weight):
+            theta = start.copy()
+            maximum = maximise(problem, start, theta, self._spread, unit)
+            if maximum.converged:
+                break
         return WeibullFit(theta, maximum, problem)

@@ -98,4 +98,34 @@ people$stays <- chance(gone ~ a + z, people)
 left <- people[people$gone == 0, ]
 hc0("poisson_weighted", glm(event ~ a, poisson, left, weights = w / stays, control = exact))
 keep("sace", coef(glm(event ~ a + z + I(1 - stays), poisson, left, control = exact))[2:3])
+
+# Time lost to each of two causes, and the mean time among those alive at 3.
+s <- summary(survfit(Surv(time, cause) ~ 1, people, id = id), rmean = 9)$table
+keep("time_lost", s[, "rmean"])
+s <- summary(survfit(Surv(time, event) ~ 1, people[people$time > 3, ]), rmean = 9)$table
+keep("rmst_from", s["rmean"] - 3, s["se(rmean)"])
+
+# Events on day 0.
+cox("day_zero", coxph(Surv(time - 1, event) ~ a + z, people, control = tight))
+curve("km_day_zero", survfit(Surv(time - 1, event) ~ 1, people), c(0, 1, 4))
+
+# A cubic in calendar year. It is fitted in years from 1984, and its coefficients are then written out.
+written_out <- function(case, beta, variance) {
+  shift <- diag(4)
+  for (k in 1:3) for (j in k:3) shift[1 + k, 1 + j] <- choose(j, k) * (-1984)^(j - k)
+  keep(case, c(shift %*% beta), sqrt(diag(shift %*% variance %*% t(shift))))
+}
+people$y <- people$id %% 7 - 4
+cubic <- ~ a + y + I(y^2) + I(y^3)
+for (robust in c(FALSE, TRUE)) {
+  fit <- coxph(update(cubic, Surv(time, event) ~ .), people, robust = robust, control = tight)
+  written_out(paste0("cubic_cox", if (robust) "_robust"), coef(fit), vcov(fit))
+}
+fit <- survreg(update(cubic, Surv(time, event) ~ .), people, control = list(rel.tolerance = 1e-13))
+written_out("cubic_weibull", coef(fit)[2:5], vcov(fit)[2:5, 2:5])
+fit <- glm(update(cubic, event ~ .), poisson, people, control = exact)
+bread <- summary(fit)$cov.unscaled
+written_out("cubic_poisson", coef(fit)[2:5], (bread %*% crossprod(model.matrix(fit) * residuals(fit, "response")) %*% bread)[2:5, 2:5])
+fit <- glm(update(cubic, z > 0 ~ .), binomial, people, control = exact)
+written_out("cubic_logistic", coef(fit)[2:5], vcov(fit)[2:5, 2:5])
 write.csv(out, "expected.csv", row.names = FALSE, quote = FALSE)

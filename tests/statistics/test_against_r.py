@@ -171,3 +171,58 @@ def test_sace():
     results = outcome_model(method="sace", model="a + z", censoring=[{"name": "gone", "model": "a + z"}])
     assert_equal(results, ["log_rr"], "sace")
     assert (pick(results, "variance_inflation") > 2).all()
+
+
+def test_time_lost_to_each_cause():
+    frame = PEOPLE.assign(odd=PEOPLE.event * (PEOPLE.id % 2), even=PEOPLE.event * (1 - PEOPLE.id % 2))
+    results = analyse(frame, SPELLS, method="weighted_km", event="even", competing="odd", times=[9])
+    areas = [*pick(results, "rmst", outcome="all_causes"), *pick(results, "time_lost")]
+    assert_allclose(areas, expected("time_lost"), rtol=1e-10)
+    assert list(pick(results, "rmst", "outcome")) == ["all_causes"]
+
+
+def test_the_mean_time_from_a_later_start():
+    results = analyse(PEOPLE, SPELLS, method="weighted_km", rmst_from=3, times=[2, 9])
+    assert_allclose(pick(results, "rmst"), expected("rmst_from"), rtol=1e-10)
+    assert_allclose(pick(results, "rmst", "se"), expected("rmst_from", "se"), rtol=1e-8)
+    whole = analyse(PEOPLE, SPELLS, method="weighted_km", times=[2, 9])
+    assert_allclose(pick(results, "risk"), pick(whole, "risk"), rtol=1e-12)
+
+
+def test_events_on_day_zero():
+    frame = PEOPLE.assign(time=PEOPLE.time - 1)
+    assert frame.query("time == 0").event.sum() > 10
+    results = analyse(frame, SPELLS, model="a + z")
+    assert_allclose(pick(results, "log_hr"), expected("day_zero"), rtol=1e-8)
+    assert_allclose(pick(results, "log_hr", "se"), expected("day_zero", "se"), rtol=1e-8)
+    results = analyse(frame, SPELLS, method="weighted_km", times=[0, 1, 4])
+    assert_allclose(pick(results, "risk"), expected("km_day_zero"), rtol=1e-10)
+    assert_allclose(pick(results, "risk", "se"), expected("km_day_zero", "se"), rtol=1e-8)
+
+
+CUBIC = "a + year + I(year**2) + I(year**3)"
+DATED = PEOPLE.assign(year=1980 + PEOPLE.id % 7, positive=PEOPLE.z > 0)
+
+
+@pytest.mark.parametrize(
+    ("case", "quantity", "options"),
+    [
+        ("cubic_cox", "log_hr", {"event": "event"}),
+        ("cubic_cox_robust", "log_hr", {"event": "event", "robust": True}),
+        ("cubic_weibull", "log_time_ratio", {"method": "weibull", "event": "event"}),
+        ("cubic_poisson", "log_rr", {"method": "poisson", "outcome": "event"}),
+    ],
+)
+def test_a_cubic_in_calendar_year(case, quantity, options):
+    study = {"data": SPELLS, "analyses": {"it": {"method": "cox", "model": CUBIC, **options}}}
+    results, notes = noted(DATED, study)
+    assert "drops" not in notes
+    assert_allclose(pick(results, quantity), expected(case), rtol=1e-4)
+    assert_allclose(pick(results, quantity, "se"), expected(case, "se"), rtol=1e-4)
+
+
+def test_the_coefficients_of_a_weight_model_with_a_cubic_in_calendar_year():
+    prepared = estimator(DATED, SPELLS, model="positive", weights=[{"exposure": "positive", "model": CUBIC}])
+    table = prepared.explain(Stream(0, "", 0, "")).coefficients[1:5]
+    assert_allclose([row.estimate for row in table], expected("cubic_logistic"), rtol=1e-4)
+    assert_allclose([row.se for row in table], expected("cubic_logistic", "se"), rtol=1e-4)

@@ -168,3 +168,44 @@ def test_a_truth_is_that_of_the_analysis_own_rule_and_people():
     source = study(strategies={"on": {"x": 0}})
     assert_allclose(pick(noted(None, source)[0], "risk", "truth", strategy="on", time=1), 0.2)
     assert noted(None, source, **{"analyses.it.where": "id > 9"})[0].truth.isna().all()
+
+
+AS_SPELLS = {
+    "generator": "declared",
+    "replicates": 1,
+    "periods": 6,
+    "parameters": {"n": 200},
+    "variables": [{"name": "a", "bernoulli": 0.3}, {"name": "when", "uniform": ["t", "t + 1"]}],
+    "outcomes": [{"name": "event", "hazard": 0.1}],
+}
+
+
+def generated(**keys):
+    source = {
+        "simulation": AS_SPELLS | keys,
+        "analyses": {"it": {"method": "cox", "event": "event", "model": "a"}},
+    }
+    return generated_data(source, None, None, 1)
+
+
+def test_spells_are_the_periods_joined():
+    periods, spells = generated(), generated(spells=True, event_time="when")
+    run = ((periods.a != periods.a.shift()) | (periods.id != periods.id.shift())).fillna(True).cumsum()
+    first, last = periods.groupby(run).first(), periods.groupby(run).last()
+    assert 200 < len(spells) == len(first) < len(periods)
+    assert list(spells.entry) == list(first.t) and list(spells.a) == list(first.a)
+    assert list(spells.exit) == list(last.when.where(last.event == 1, last.t + 1))
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"event_time": "when"}, "`event_time` is for `spells = true`"),
+        ({"spells": True, "event_time": "a"}, "'a' is outside the period of some events"),
+        ({"spells": True, "censoring": [{"name": "lost", "hazard": 0.1}]}, "End follow-up with `while`"),
+        ({"spells": True, "baseline": [{"name": "exit", "value": 1}]}, "'exit' is taken"),
+    ],
+)
+def test_mistakes_in_spells(keys, message):
+    with pytest.raises(InputError, match=message):
+        generated(**keys)

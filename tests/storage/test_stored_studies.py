@@ -59,6 +59,10 @@ def test_a_released_database_opens(empty_url, path):
                         table.insert(), row | {name: base64.b64decode(row[name]) for name in binary}
                     )
         schema.upgrade(database)
+        with database.read() as connection:
+            notes = connection.exec_driver_sql("SELECT message, level FROM notes").all()
+    written = [(row["message"], row.get("level", "warning")) for row in stored["tables"]["note_rows"]]
+    assert sorted(map(tuple, notes)) == sorted(written) != []
     for name, text in exports(empty_url).items():
         then, now = (pd.read_csv(io.StringIO(t), dtype=str) for t in (stored["exports"][name], text))
         pd.testing.assert_frame_equal(now[then.columns], then)

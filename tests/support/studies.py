@@ -70,6 +70,14 @@ def noted(frame, study, **overrides):
     return results, "\n".join(str(warning.message) for warning in caught)
 
 
+def warned(frame, study, **overrides):
+    """The notes that are warnings, as one text."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", cohortq.CohortqWarning)
+        cohortq.analyze(frame, study, overrides=overrides)
+    return "\n".join(str(note.message) for note in caught if note.category is cohortq.CohortqWarning)
+
+
 def analyse(frame, shape, **options):
     return noted(frame, spec(shape, **options))[0]
 

@@ -1,7 +1,7 @@
 """A g-formula analysis, compiled."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import cache
 from typing import NamedTuple
@@ -16,6 +16,7 @@ from cohortq.engine.strategies import Limit, Rules, compile_strategies, rule_tre
 from cohortq.engine.survival import ALL_CAUSES
 from cohortq.errors import InputError, located, suggest
 from cohortq.generators.base import Estimand
+from cohortq.kernels.matrix import constant_within, group_starts
 from cohortq.language.checker import condition
 from cohortq.language.tree import Call, Expression, Name, Number
 from cohortq.methods.base import Estimator, Method
@@ -25,7 +26,7 @@ from cohortq.methods.gformula.loop import Detail, Loop
 from cohortq.methods.gformula.options import CONTINUOUS, GFormulaOptions
 from cohortq.methods.sample import Sample, Sampler
 from cohortq.methods.support import Support
-from cohortq.notes import Note
+from cohortq.notes import Note, warning
 
 
 class Rows(NamedTuple):
@@ -123,8 +124,25 @@ class GFormula(Method):
                 raise InputError(f"{error} {self.first_period.reason(equation.name)}") from None
 
     def doubts(self) -> list[Note]:
-        of_rows = self.sampler.doubts(self.periods(self._cohort), self._trees(None))
-        return [*of_rows, *self.first_period.notes(self.variables, self._set_by_rules)]
+        periods = self.periods(self._cohort)
+        return [
+            *self.sampler.doubts(periods, self._trees(None)),
+            *self.first_period.notes(self.variables, self._set_by_rules),
+            *self._fixed_but_drawn(periods),
+        ]
+
+    def _fixed_but_drawn(self, periods: Cohort) -> Iterator[Note]:
+        followed = self.sampler.sample(periods).followed
+        starts = group_starts(periods.person[followed])
+        for equation in self.variables if len(starts) <= len(followed) else ():
+            name = equation.name
+            sees_its_past = any(name in self.layout.reads(tree) for tree in equation.trees)
+            drawn_anew = equation.kind not in (None, "absorbing") and not sees_its_past
+            if drawn_anew and constant_within(periods[name][followed], starts):
+                yield warning(
+                    f"'{name}' never changes within a person, yet the simulation draws it anew in every period. "
+                    "Take it out of `variables`, and it keeps its observed value."
+                )
 
     def require_first_period_drawn(self, strategies: Mapping[str, Rules]) -> None:
         """Refuse further strategies whose effect would pass through a variable that this analysis keeps."""
