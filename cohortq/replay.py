@@ -5,12 +5,12 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from cohortq.data.table import Table
 from cohortq.errors import InputError, suggest
 from cohortq.frames import replicate_frame
 from cohortq.plans import compile_plan
 from cohortq.plans.cohort import CohortPlan
 from cohortq.plans.simulation import SimulationPlan
+from cohortq.readers.table import Table
 from cohortq.spec.schema import Spec
 
 

@@ -1,6 +1,5 @@
 """A spec with its data, checked and ready to run or to store."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -10,15 +9,16 @@ import pandas as pd
 
 from cohortq.chunking import chunk_size, cut_into_chunks
 from cohortq.data.build import build_cohort
+from cohortq.data.leap_years import near_boundaries
 from cohortq.data.loading import load_table
-from cohortq.data.table import Table
-from cohortq.errors import CohortqWarning, InputError, located, suggest
-from cohortq.notes import Note, for_reading
+from cohortq.errors import InputError, located, suggest
+from cohortq.language.tree import Name
+from cohortq.notes import Note, for_reading, information, warning
 from cohortq.plans import compile_plan
 from cohortq.plans.base import Plan
-from cohortq.plans.cohort import CohortPlan
 from cohortq.plans.simulation import SimulationPlan
 from cohortq.plugins import find_generator
+from cohortq.readers.table import Table
 from cohortq.results import QUANTITIES
 from cohortq.spec.identity import fingerprint
 from cohortq.spec.loading import Loaded, SpecSource, load_spec
@@ -42,6 +42,22 @@ class Study:
     def chunk_size(self) -> int:
         return chunk_size(self.seconds_a_replicate, self.spec.replicates * len(self.plan.scenarios))
 
+    def notes_for(self, *, server: bool) -> list[Note]:
+        """Others may be able to read a database on a `server`."""
+        if not server or self.table is None or self.spec.data.store is not None:
+            return self.notes
+        unused = [name for name in self.table.columns if name not in self.plan.columns_used]
+        if not unused:
+            return self.notes
+        listed = ", ".join(f"'{name}'" for name in unused[:30]) + f" and {len(unused) - 30:,} more" * (
+            len(unused) > 30
+        )
+        message = (
+            f"the database server also holds columns that this study does not use: {listed}. To keep them off it, "
+            'delete the study, and set store = "used" in [data]. To keep them, set store = "all".'
+        )
+        return [*self.notes, information(message)]
+
     def describe(self) -> str:
         lines = [f"Study '{self.spec.name}' is ready to run.", *self.plan.describe()]
         return "\n".join(
@@ -57,10 +73,7 @@ def prepare_study(
     source: SpecSource, overrides: Mapping[str, Any] | None = None, data: pd.DataFrame | None = None
 ) -> Study:
     loaded = load_spec(source, overrides)
-    study = planned(loaded.origin, *load_data(loaded, data))
-    if data is not None and isinstance(study.plan, CohortPlan):
-        _warn_of_categoricals(data, study.plan.cohort.scope.used)
-    return study
+    return planned(loaded.origin, *load_data(loaded, data))
 
 
 def load_data(loaded: Loaded, data: pd.DataFrame | None) -> tuple[Spec, Table | None, list[Note]]:
@@ -82,17 +95,14 @@ def planned(origin: str, spec: Spec, table: Table | None, notes: list[Note]) -> 
                 f"stop.quantity: there is no such quantity. {suggest(spec.stop.quantity, QUANTITIES)}"
             )
         plan = compile_plan(spec, table)
-        return Study(spec, table, plan, plan.check(), notes)
-
-
-def _warn_of_categoricals(data: pd.DataFrame, used: set[str]) -> None:
-    """Only a column's values are stored, so that a file and a DataFrame are the same study."""
-    for name, kind in data.dtypes.items():
-        if name in used and isinstance(kind, pd.CategoricalDtype):
-            levels = list(kind.categories)
-            if (len(levels) > 2 and not isinstance(levels[0], str)) or levels[0] != min(levels, key=str):
-                message = f"the Categorical type of '{name}' is ignored. Write C({name}, ref={levels[0]!r})."
-                warnings.warn(message, CohortqWarning, stacklevel=4)
+        seconds = plan.check()
+    if table is not None:
+        used = table.only(plan.columns_used)
+        notes = list(
+            dict.fromkeys([*notes, *(note for column in used.columns.values() for note in column.notes)])
+        )
+        table = used if spec.data.store == "used" else table
+    return Study(spec, table, plan, seconds, notes)
 
 
 def stored_data(source: SpecSource, overrides: Mapping[str, Any] | None) -> tuple[pd.DataFrame, list[Note]]:
@@ -103,7 +113,13 @@ def stored_data(source: SpecSource, overrides: Mapping[str, Any] | None) -> tupl
         if table is None:
             raise InputError("there is no cohort here. For a simulation's data, use `cohortq generate`.")
         cohort = build_cohort(table, spec.data)
-        return cohort.frame(list(cohort.scope.columns), np.arange(cohort.size)), notes
+        for name in cohort.layout.definitions:
+            with located(f"data.derive.{name}"):
+                cohort.refuse_codes(Name(name), cohort.at_risk)
+        notes += [note for column in table.columns.values() for note in column.notes]
+        notes += [warning(column.fault) for column in table.columns.values() if column.fault]
+        notes += near_boundaries(cohort, [])
+        return cohort.frame(list(cohort.scope.columns), np.arange(cohort.size)), list(dict.fromkeys(notes))
 
 
 def generated_data(

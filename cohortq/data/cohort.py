@@ -14,10 +14,12 @@ from cohortq.errors import InputError, counted, shown
 from cohortq.kernels.matrix import group_starts
 from cohortq.language.checker import HISTORIES
 from cohortq.language.evaluate import evaluate
-from cohortq.language.scope import Scope
-from cohortq.language.tree import Call, Expression, names, walk
+from cohortq.language.scope import Scope, mend_for_code
+from cohortq.language.tree import Call, Expression, Name, children, names, walk
 
 T = TypeVar("T")
+_DEEPEST = 200
+_ANY_NUMBER = 1.2345
 
 
 @dataclass(frozen=True)
@@ -33,11 +35,38 @@ class Layout:
 
     def reads(self, tree: Expression) -> list[str]:
         """Every column that an expression depends on, through derived columns too."""
-        found = names(tree)
-        for name in found:  # grows as it goes
+        read = names(tree)
+        seen = set(read)
+        for name in read:  # grows as it goes
             if name in self.definitions:
-                found += [more for more in names(self.definitions[name]) if more not in found]
-        return found
+                further = [other for other in names(self.definitions[name]) if other not in seen]
+                read += further
+                seen.update(further)
+        return read
+
+    @cached_property
+    def _depths(self) -> dict[str, int]:
+        depths: dict[str, int] = {}
+
+        def depth(node: Expression) -> int:
+            below = (
+                depths.get(node.name, 0)
+                if isinstance(node, Name)
+                else max(map(depth, children(node)), default=0)
+            )
+            return 1 + below
+
+        for name, tree in self.definitions.items():
+            depths[name] = depth(tree)
+        return depths
+
+    def require_shallow(self, name: str) -> None:
+        """For whatever writes a derived column out in full."""
+        if self._depths.get(name, 0) > _DEEPEST:
+            raise InputError(
+                f"'{name}' is derived through a chain more than {_DEEPEST} operations deep, which is too deep for "
+                "this method. Shorten the chain, or store one of its columns in the data."
+            )
 
     def stored(self, tree: Expression) -> list[str]:
         """Those of `reads` that are not derived."""
@@ -72,9 +101,24 @@ class Cohort:
 
     def __getitem__(self, name: str) -> Floats:
         if name not in self._columns:
-            tree = self.layout.definitions.get(name)
-            self._columns[name] = self._fetch(name) if tree is None else evaluate(tree, self)
+            if name in self.layout.definitions:
+                self._derive(name)
+            else:
+                self._columns[name] = self._fetch(name)
         return self._columns[name]
+
+    def _derive(self, name: str) -> None:
+        """After what it is derived from, and without recursion, since a chain may be long."""
+        definitions = self.layout.definitions
+        pending = [name]
+        while pending:
+            tree = definitions[pending[-1]]
+            if lacking := [
+                other for other in names(tree) if other in definitions and other not in self._columns
+            ]:
+                pending.append(lacking[0])
+            else:
+                self._columns[pending.pop()] = evaluate(tree, self)
 
     def with_columns(self, columns: Mapping[str, Floats]) -> "Cohort":
         """The same rows, with other values in these columns. Derived columns are computed anew."""
@@ -143,6 +187,10 @@ class Cohort:
                 raise InputError(f"{key} holds on no row. Widen it.")
         return rows
 
+    def require_rows_at_risk(self) -> Ints:
+        """Finding them refuses a condition that holds on none."""
+        return self.at_risk
+
     def holds(self, tree: Expression | None, rows: Ints, what: str) -> Flags:
         if tree is None:
             return np.ones(len(rows), dtype=bool)
@@ -150,17 +198,44 @@ class Cohort:
 
     def known(self, tree: Expression, rows: Ints, what: str, mend: str) -> Floats:
         """The values on some rows, none of them missing. Do not write to them."""
+        self.refuse_codes(tree, rows)
         values = self.take(evaluate(tree, self), rows)
         if not np.isfinite(values).all():
             bad = rows[~np.isfinite(values)]
             if empty := [name for name in self.layout.stored(tree) if np.isnan(self[name][bad]).any()]:
-                cause = "" if empty == [what] else f", for want of '{empty[0]}',"
+                source = self.scope.texts_of_numbers.get(empty[0], empty[0])
+                cause = "" if len(empty) == 1 and source == what else f", for want of '{source}',"
                 self.refuse(bad, f"{what} is missing{cause}", f"Fill it in, {mend}.")
             self.refuse(bad, f"{what} is missing or infinite", "Look for log(0), a division by 0 or a gap.")
         return values
 
+    def missing(self, tree: Expression, rows: Ints) -> Flags:
+        self.refuse_codes(tree, rows)
+        return np.isnan(evaluate(tree, self)[rows])
+
+    def refuse_codes(self, tree: Expression, rows: Ints) -> None:
+        """A code such as <LOD is no number, but is not missing either. Refuse it where the result depends on it."""
+        texts = self.scope.texts_of_numbers
+        hidden = [name for name in self.layout.reads(tree) if name in texts] if texts else []
+        is_code = {name: np.isnan(self[name]) & ~np.isnan(self[texts[name]]) for name in hidden}
+        if not any(flags.any() for flags in is_code.values()):
+            return
+        as_if = self.with_columns({name: np.where(is_code[name], _ANY_NUMBER, self[name]) for name in hidden})
+        needed = rows[np.isnan(evaluate(tree, self)[rows]) & ~np.isnan(evaluate(tree, as_if)[rows])]
+        for name in hidden if len(needed) else ():
+            coded = needed[is_code[name][needed]]
+            if not len(coded):  # it is read through a history
+                coded = np.flatnonzero(is_code[name] & np.isin(self.person, self.person[needed]))
+            if len(coded):
+                column, code = texts[name], self.scope.label(texts[name], self[texts[name]][coded[0]])
+                raise InputError(
+                    f"column '{column}' holds numbers, except on {counted(len(coded), 'row')} where one is needed: "
+                    f"{self.describe(int(coded[0]))} has '{code}'. {mend_for_code(column, code)}"
+                )
+
     def binary(self, name: str, rows: Ints) -> Floats:
         """A column of 0, 1 and missing."""
+        self.refuse_codes(Name(name), rows)
         values = self.take(self[name], rows)
         if (other := (values != 0) & (values != 1) & (values == values)).any():
             found = f"'{name}' must be 0 or 1, but is {shown(values[other][0])} or the like"

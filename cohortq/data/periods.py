@@ -8,6 +8,8 @@ import numpy as np
 from cohortq.arrays import Floats, Ints
 from cohortq.data.cohort import Cohort, Layout
 from cohortq.errors import InputError, counted, shown
+from cohortq.language.scope import Boundary
+from cohortq.language.tree import Name
 from cohortq.notes import Note, information, warning
 
 TIME = "t"
@@ -18,6 +20,11 @@ def period_layout(layout: Layout) -> Layout:
     """The layout after cutting: the same columns, and `t`."""
     if layout.time is not None:
         return layout
+    for name in filter(None, (layout.entry, layout.exit)):
+        if day := layout.scope.traits_of(name).day:
+            layout.scope.boundaries.append(
+                Boundary(Name(name), day, None, f"the end of a period in '{name}'")
+            )
     scope = replace(layout.scope, columns={**layout.scope.columns, TIME: None}, no_periods=None)
     if TIME in layout.scope.columns:
         reason = (

@@ -7,9 +7,9 @@ from typing import Annotated, Any
 from pydantic import AfterValidator
 
 from cohortq.errors import InputError, located, suggest
-from cohortq.language.checker import YES_NO, check, condition, number
+from cohortq.language.checker import as_number, check, condition, number, number_labelled
 from cohortq.language.parser import parse
-from cohortq.language.scope import Scope
+from cohortq.language.scope import PLAIN, Scope, Traits
 from cohortq.language.tree import Expression, Number, Text
 from cohortq.spec.schema import Label, Section, validated
 
@@ -82,7 +82,9 @@ def _limit(variable: str, rule: dict[str, Any], scope: Scope) -> Limit:
 def compile_setting(variable: str, setting: float | str, scope: Scope) -> Expression:
     """A value for a variable, which must be of its kind."""
     levels = scope.labels(variable)
-    tree, labels = check(_parse(setting, levels, scope), scope)
+    node = _parse(setting, levels, scope, scope.traits_of(variable))
+    checked = check(node, scope)
+    tree, labels, _ = as_number(node, checked) if levels is None and checked.traits.number else checked
     if (levels is None) != (labels is None):
         kind = "a number" if levels is None else f"one of its levels, such as '{min(levels)}'"
         raise InputError(f"'{variable}' must be set to {kind}.")
@@ -91,8 +93,10 @@ def compile_setting(variable: str, setting: float | str, scope: Scope) -> Expres
     return tree
 
 
-def _parse(setting: float | str, levels: frozenset[str] | None, scope: Scope) -> Expression:
-    """A level of a text variable needs no quotes of its own."""
+def _parse(
+    setting: float | str, levels: frozenset[str] | None, scope: Scope, traits: Traits = PLAIN
+) -> Expression:
+    """A level of a text variable, or a value label, needs no quotes of its own."""
     if not isinstance(setting, str):
         return Number(float(setting))
     if levels is not None and setting in levels:
@@ -100,6 +104,6 @@ def _parse(setting: float | str, levels: frozenset[str] | None, scope: Scope) ->
     if setting not in scope.columns:
         if levels is not None and setting.isidentifier():
             return Text(setting)
-        if levels is None and (word := setting.strip("'\"").casefold()) in YES_NO:
-            return Number(YES_NO[word])
+        if levels is None and (value := number_labelled(setting.strip("'\""), traits)) is not None:
+            return Number(value)
     return parse(setting)

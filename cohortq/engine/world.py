@@ -166,6 +166,8 @@ class World:
             return self._history(tree)
         if tree.function == "random":
             return builder.random(f"rule {self._ruling[-1]}")
+        if tree.function in ("days", "years"):
+            return self._by_the_calendar(tree)
         name, operands = tree.function, [self.value(argument) for argument in tree.arguments]
         if name == "**" and tree.arguments[1] in (Number(2), Number(3), Number(4)):
             assert isinstance(tree.arguments[1], Number)
@@ -174,10 +176,22 @@ class World:
             return apply(_DIRECT[name], *operands)
         if name in _MIRRORED:
             return apply(_MIRRORED[name], *operands[::-1])
+        if name == "isnumber":
+            return apply(Op.SUBTRACT, builder.one, apply(Op.IS_MISSING, operands[0]))
         if name == "not":
             return apply(Op.EQUAL, operands[0], builder.zero)
         negative = apply(Op.MULTIPLY, operands[0], builder.constant(-1))
         return {"minus": negative, "abs": apply(Op.MAX, negative, operands[0])}[name]
+
+    def _by_the_calendar(self, tree: Call) -> Value:
+        read = self._layout.reads(tree)
+        if changing := [name for name in read if name in (self._layout.time, *self._drawn, *self._rules)]:
+            raise InputError(
+                f"{tree.function}() cannot read '{changing[0]}', which changes in a simulation. "
+                "Write a plain difference."
+            )
+        self.carried.update(self._layout.stored(tree))
+        return self.builder.input(Observed(tree))
 
     def _column(self, name: str) -> Value:
         if name in self._now:
@@ -189,6 +203,7 @@ class World:
         if name not in self._layout.definitions:
             self.carried.add(name)
             return self.builder.input(Observed(Name(name)))
+        self._layout.require_shallow(name)
         value = self.value(self._layout.definitions[name])
         if name in self._rules:
             value = self._obey(name, value, None)

@@ -23,7 +23,7 @@ from cohortq.kernels.machine import Op
 from cohortq.language.checker import condition
 from cohortq.language.evaluate import evaluate
 from cohortq.language.scope import Scope
-from cohortq.language.tree import Name, Number
+from cohortq.language.tree import Call, Name, Number
 from cohortq.results import Key
 from cohortq.spec.schema import Label, Section, Simulation, validated
 
@@ -217,6 +217,12 @@ def _run(
     """`start` is in rising order. Nothing comes before it, so all that is not a baseline column is the time, or 0."""
     inputs = np.zeros((len(program.inputs), len(start)))
     for k, key in enumerate(program.inputs):
+        if (
+            isinstance(key, Observed)
+            and isinstance(key.tree, Call)
+            and key.tree.function in ("days", "years")
+        ):
+            raise InputError(f"simulation: a generator has no dates, so it cannot use {key.tree.function}().")
         if isinstance(key, Observed) and not key.back:
             inputs[k] = fixed.get(key.tree.name, start) if isinstance(key.tree, Name) else start
     entry = np.minimum(start, periods).astype(np.int64)

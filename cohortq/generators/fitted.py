@@ -125,7 +125,7 @@ class Fitted(Generator):
         )
         return [
             name
-            for name in scope.columns
+            for name in (*scope.columns, *scope.texts_of_numbers)
             if name not in others and constant_within(cohort[name][rows], starts)
         ]
 
@@ -148,7 +148,11 @@ class Fitted(Generator):
             name: f"'{name}' is neither fixed nor one of the g-formula's variables, so it is not generated."
             for name in left
         }
-        return Scope({name: own.columns.get(name) for name in (*columns, *absent)}, own.vocabulary, absent)
+        labels = {
+            name: own.columns.get(name) for name in (*columns, *absent) if name not in own.texts_of_numbers
+        }
+        traits = {name: own.traits_of(name) for name in labels}
+        return Scope(labels, own.vocabulary, absent, traits, own.texts_of_numbers, own.sample, used=own.used)
 
     def generate(self, random: np.random.Generator) -> dict[str, Floats]:
         drawn, cohort = self._process.generate(self._n, random), self._cohort

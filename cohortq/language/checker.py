@@ -5,19 +5,20 @@ become its code, and `in` a chain of comparisons.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import reduce
-from typing import NamedTuple
 
-from cohortq.errors import InputError, suggest
+from cohortq.errors import InputError, shown, suggest
+from cohortq.language import dates
 from cohortq.language.parser import parse
-from cohortq.language.scope import Labels, Scope
+from cohortq.language.scope import PLAIN, Checked, Scope, Traits
 from cohortq.language.tree import PRECEDENCE, Call, Expression, Items, Name, Number, Text, written
 
 Signature = Mapping[str, Expression | None]  # each argument's default
 
 _X: Signature = {"x": None}
+_BETWEEN: Signature = {"from": None, "to": None}
 HISTORIES: dict[str, Signature] = {
     "lag": {"x": None, "k": Number(1), "fill": Number(0)},
     "cum": {"x": None, "lag": Number(0)},
@@ -28,7 +29,8 @@ HISTORIES: dict[str, Signature] = {
     "since": _X,
 }
 _FUNCTIONS: dict[str, Signature] = {
-    **dict.fromkeys(("log", "exp", "sqrt", "abs", "floor", "expit", "isna"), _X),
+    **dict.fromkeys(("log", "exp", "sqrt", "abs", "floor", "expit", "isna", "isnumber"), _X),
+    **dict.fromkeys(("days", "years"), _BETWEEN),
     "where": {"condition": None, "a": None, "b": None},
     "min": {"a": None, "b": None},
     "max": {"a": None, "b": None},
@@ -43,15 +45,11 @@ _FROM_R = {
     "cluster": "Set robust = true, which clusters on the id.",
     "ifelse": "Write where(condition, a, b).",
     "is.na": "Write isna(x).",
+    "difftime": "Write days(from, to), or years(from, to).",
     "c": "Write a list as [1, 2].",
 }
 # Columns of these words are read as 1 and 0, so the words must compare equal to them.
 YES_NO = {"yes": 1.0, "no": 0.0, "true": 1.0, "false": 0.0}
-
-
-class Checked(NamedTuple):
-    tree: Expression
-    labels: Labels | None = None  # the possible values, if the result is text
 
 
 def arguments_of(call: Call, signature: Signature) -> list[Expression]:
@@ -75,7 +73,7 @@ def check(node: Expression, scope: Scope) -> Checked:
     if isinstance(node, Text):
         return Checked(Number(scope.vocabulary.code(node.value)), frozenset([node.value]))
     if isinstance(node, Name):
-        return Checked(node, scope.labels(node.name))
+        return Checked(node, scope.labels(node.name), scope.traits_of(node.name))
     if isinstance(node, Items):
         raise InputError(f"the list {written(node)} can only follow 'in'.")
     if node.function in ("in", "not in"):
@@ -83,45 +81,103 @@ def check(node: Expression, scope: Scope) -> Checked:
     if node.function in ("==", "!="):
         return Checked(_equality(node, scope))
     if node.function in PRECEDENCE:
-        return Checked(Call(node.function, tuple(number(part, scope) for part in node.arguments)))
+        return _of_numbers(node, node.arguments, scope)
     return _function(node, scope)
 
 
+def as_number(node: Expression, checked: Checked) -> Checked:
+    """Text that has numbers among its codes gives those. A code is refused only where its number is needed."""
+    if not checked.labels:
+        return checked
+    if checked.traits.number is None:
+        raise InputError(
+            f"{written(node)} is text (such as '{min(checked.labels)}'), but a number is needed here."
+        )
+    return Checked(checked.traits.number)
+
+
+def numeric(node: Expression, scope: Scope) -> Checked:
+    return as_number(node, check(node, scope))
+
+
 def number(node: Expression, scope: Scope) -> Expression:
-    tree, labels = check(node, scope)
-    if labels:
-        raise InputError(f"{written(node)} is text (such as '{min(labels)}'), but a number is needed here.")
-    return tree
+    return numeric(node, scope).tree
 
 
 def condition(source: str | None, scope: Scope) -> Expression | None:
     return None if source is None else number(parse(source), scope)
 
 
+def _of_numbers(node: Call, arguments: Sequence[Expression], scope: Scope) -> Checked:
+    operands = [numeric(argument, scope) for argument in arguments]
+    traits = dates.operation(node, operands, scope)
+    return Checked(Call(node.function, tuple(operand.tree for operand in operands)), None, traits)
+
+
+def number_labelled(label: str, traits: Traits) -> float | None:
+    """What a word stands for beside a column of numbers: one of its value labels, or yes or no."""
+    by_label = {known.casefold(): value for known, value in traits.value_labels.items()}
+    if label in traits.value_labels:
+        return traits.value_labels[label]
+    if by_label and not set(by_label.values()) <= {0.0, 1.0}:
+        return by_label.get(label.casefold())
+    return (YES_NO | by_label).get(label.casefold())
+
+
 def _equality(node: Call, scope: Scope) -> Expression:
     sides = [check(part, scope) for part in node.arguments]
-    for this, (part, other) in enumerate(zip(node.arguments, sides[::-1], strict=True)):
-        if not isinstance(part, Text):
-            continue
-        if other.labels is None and part.value.casefold() in YES_NO:
-            sides[this] = Checked(Number(YES_NO[part.value.casefold()]))
-        elif other.labels is not None and part.value not in other.labels:
-            name = written(node.arguments[1 - this])
-            raise InputError(f"{name} is never '{part.value}'. {suggest(part.value, sorted(other.labels))}")
+    for this, part in enumerate(node.arguments):
+        other, name = sides[1 - this], written(node.arguments[1 - this])
+        if isinstance(part, Text):
+            sides[this] = _word_beside(part.value, sides[this], name, other)
+        elif isinstance(part, Number) and other.traits.numbers:
+            test = _any_of(
+                [Call("==", (other.tree, code)) for code in _codes_of(part.value, name, other, scope)]
+            )
+            return test if node.function == "==" else Call("not", (test,))
     if (sides[0].labels is None) != (sides[1].labels is None):
-        raise InputError(f"{written(node)} compares text with a number. Put text in quotes, and only text.")
+        if all(side.traits.number is None for side in sides):
+            raise InputError(
+                f"{written(node)} compares text with a number. Put text in quotes, and only text. To read a column "
+                'of digits as text, make it "text" in [data.types].'
+            )
+        sides = [as_number(part, side) for part, side in zip(node.arguments, sides, strict=True)]
+    dates.operation(node, sides, scope)
     return Call(node.function, (sides[0].tree, sides[1].tree))
+
+
+def _word_beside(word: str, as_text: Checked, name: str, other: Checked) -> Checked:
+    if other.labels is None and (value := number_labelled(word, other.traits)) is not None:
+        return Checked(Number(value))
+    known = other.labels if other.labels is not None else other.traits.value_labels
+    if (known or other.labels is not None) and word not in known:
+        raise InputError(f"{name} is never '{word}'. {suggest(word, sorted(known))}")
+    return as_text
+
+
+def _codes_of(value: float, name: str, text: Checked, scope: Scope) -> list[Expression]:
+    """Of the labels that are this number, as 250 and 250.0 both are."""
+    labels = [label for label, of_label in text.traits.numbers.items() if of_label == value]
+    if not labels:
+        raise InputError(
+            f"{name} is never {shown(value)}. {suggest(shown(value), sorted(text.labels or ()))}"
+        )
+    return [Number(scope.vocabulary.code(label)) for label in labels]
+
+
+def _any_of(tests: list[Expression]) -> Expression:
+    while len(tests) > 1:  # in pairs, so that a long list makes a shallow tree
+        pairs = [tests[k : k + 2] for k in range(0, len(tests), 2)]
+        tests = [Call("or", tuple(pair)) if len(pair) == 2 else pair[0] for pair in pairs]
+    return tests[0]
 
 
 def _membership(node: Call, scope: Scope) -> Expression:
     subject, options = node.arguments
     if not isinstance(options, Items) or not options.items:
         raise InputError(f"{written(node)}: 'in' needs a list, such as [1, 2].")
-    tests = [_equality(Call("==", (subject, item)), scope) for item in options.items]
-    while len(tests) > 1:  # in pairs, so that a long list makes a shallow tree
-        pairs = [tests[k : k + 2] for k in range(0, len(tests), 2)]
-        tests = [Call("or", tuple(pair)) if len(pair) == 2 else pair[0] for pair in pairs]
-    return tests[0] if node.function == "in" else Call("not", (tests[0],))
+    test = _any_of([_equality(Call("==", (subject, item)), scope) for item in options.items])
+    return test if node.function == "in" else Call("not", (test,))
 
 
 def _function(node: Call, scope: Scope) -> Checked:
@@ -138,40 +194,72 @@ def _function(node: Call, scope: Scope) -> Checked:
         advice = _FROM_R.get(name) or suggest(name, ["C", "I", "cut", "rcs", *_FUNCTIONS])
         raise InputError(f"there is no function '{name}'. {advice}")
     if name in ("min", "max") and 2 < len(node.arguments) <= 50 and not node.keywords:
-        return Checked(reduce(lambda a, b: Call(name, (a, b)), (number(x, scope) for x in node.arguments)))
+        return check(reduce(lambda a, b: Call(name, (a, b)), node.arguments), scope)
     arguments = arguments_of(node, _FUNCTIONS[name])
     if name in HISTORIES:
         return _history(node, arguments, replace(scope, random=False))
     if name == "isna":
         return Checked(Call(name, (check(arguments[0], scope).tree,)))
+    if name == "isnumber":
+        x = check(arguments[0], scope)
+        number = x.tree if x.labels is None else x.traits.number or Number(math.nan)
+        return Checked(Call(name, (number,)))
     if name == "where":
-        a, b = check(arguments[1], scope), check(arguments[2], scope)
-        if (a.labels is None) != (b.labels is None):
-            raise InputError(f"{written(node)} gives text on one side and a number on the other.")
-        labels = None if a.labels is None or b.labels is None else a.labels | b.labels
-        return Checked(Call(name, (number(arguments[0], scope), a.tree, b.tree)), labels)
-    return Checked(Call(name, tuple(number(argument, scope) for argument in arguments)))
+        return _where(Call(name, tuple(arguments)), scope)
+    if name in ("days", "years"):
+        ends = [numeric(argument, scope) for argument in arguments]
+        dates.require_dates(Call(name, tuple(arguments)), ends, scope)
+        return Checked(
+            Call(name, (ends[0].tree, ends[1].tree)), None, Traits(unit="days") if name == "days" else PLAIN
+        )
+    return _of_numbers(Call(name, tuple(arguments)), arguments, scope)
+
+
+def _where(node: Call, scope: Scope) -> Checked:
+    test, *branches = node.arguments
+    a, b = (check(branch, scope) for branch in branches)
+    if a.labels is not None and b.labels is not None:
+        return Checked(Call("where", (number(test, scope), a.tree, b.tree)), a.labels | b.labels)
+    if any(side.labels is not None and side.traits.number is None for side in (a, b)):
+        raise InputError(f"{written(node)} gives text on one side and a number on the other.")
+    a, b = as_number(branches[0], a), as_number(branches[1], b)
+    traits = dates.operation(node, [a, b], scope)
+    if form := a.traits.digit_format or b.traits.digit_format:
+        traits = replace(traits, digit_format=form)
+    return Checked(Call("where", (number(test, scope), a.tree, b.tree)), None, traits)
 
 
 def _history(node: Call, arguments: list[Expression], scope: Scope) -> Checked:
     name = node.function
     if reason := scope.no_order or (name not in ("first", "ever") and scope.no_periods):
         raise InputError(f"{written(node)} {reason}")
-    x = check(arguments[0], scope) if name in ("lag", "first") else Checked(number(arguments[0], scope))
+    keeps_its_type = name in ("lag", "first")
+    x = check(arguments[0], scope) if keeps_its_type else numeric(arguments[0], scope)
     periods = [_periods(argument, node) for argument in arguments[1 : 2 if name == "lag" else 3]]
     if name == "window" and periods[0].value > periods[1].value:
         raise InputError(f"{written(node)} needs the nearer end first: window(x, 2, 14).")
-    if name != "lag":
-        return Checked(Call(name, (x.tree, *periods)), x.labels)
-    fill = check(arguments[2], scope)
-    if x.labels is not None and len(node.arguments) < 3 and "fill" not in dict(node.keywords):
-        fill = Checked(Number(math.nan), x.labels)
-    if (x.labels is None) != (fill.labels is None):
+    if not keeps_its_type:
+        return Checked(Call(name, (x.tree, *periods)))
+    if name == "first":
+        of_numbers = x.traits.number and Call(name, (x.traits.number,))
+        return Checked(Call(name, (x.tree,)), x.labels, replace(x.traits, number=of_numbers))
+    return _lag(node, x, periods[0], check(arguments[2], scope))
+
+
+def _lag(node: Call, x: Checked, periods: Number, fill: Checked) -> Checked:
+    is_filled = len(node.arguments) == 3 or "fill" in dict(node.keywords)
+    if x.labels is not None and not is_filled:
+        of_numbers = x.traits.number and Call("lag", (x.traits.number, periods, fill.tree))
+        as_text = Call("lag", (x.tree, periods, Number(math.nan)))
+        return Checked(as_text, x.labels, replace(x.traits, number=of_numbers))
+    if x.labels is not None and fill.labels is not None:
+        return Checked(Call("lag", (x.tree, periods, fill.tree)), x.labels | fill.labels)
+    if fill.labels is not None or (x.labels is not None and x.traits.number is None):
         raise InputError(
             f"{written(node)} must be filled with text if x is text, and otherwise with a number."
         )
-    labels = None if x.labels is None or fill.labels is None else x.labels | fill.labels
-    return Checked(Call(name, (x.tree, periods[0], fill.tree)), labels)
+    x = as_number(node, x)
+    return Checked(Call("lag", (x.tree, periods, fill.tree)), None, x.traits)
 
 
 def _periods(argument: Expression, call: Call) -> Number:

@@ -11,6 +11,7 @@ import numpy as np
 
 from cohortq.arrays import Floats, Ints
 from cohortq.kernels import history
+from cohortq.language.calendar import days_between, years_between
 from cohortq.language.checker import HISTORIES
 from cohortq.language.tree import Call, Expression, Name, Number
 
@@ -65,6 +66,9 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "floor": np.floor,
     "expit": lambda x: 1.0 / (1.0 + np.exp(-x)),
     "isna": lambda x: np.where(np.isnan(x), 1.0, 0.0),
+    "isnumber": lambda x: np.where(np.isnan(x), 0.0, 1.0),
+    "days": lambda start, end: days_between(np.asarray(start), np.asarray(end)),
+    "years": lambda start, end: years_between(np.asarray(start), np.asarray(end)),
     "min": np.minimum,
     "max": np.maximum,
 }

@@ -8,9 +8,10 @@ import numpy as np
 
 from cohortq.arrays import Floats
 from cohortq.errors import EstimationError, InputError, shown, suggest
-from cohortq.language.checker import YES_NO, arguments_of, check, number
-from cohortq.language.scope import Scope
+from cohortq.language.checker import arguments_of, as_number, check, number, number_labelled, numeric
+from cohortq.language.scope import Boundary, Checked, Scope
 from cohortq.language.tree import Call, Expression, Items, Name, Number, Text, written
+from cohortq.notes import Note, warning
 
 _MAX_LEVELS = 500
 _FIRST = Items(())  # stands for a `ref` that was not given
@@ -38,12 +39,16 @@ def check_factor(node: Expression, scope: Scope) -> Factor:
         x, ref = arguments_of(node, {"x": None, "ref": _FIRST})
         if ref != _FIRST and not isinstance(ref, Number | Text):
             raise InputError(f"{source}: ref must be a number, or text in quotes.")
-        tree, labels = check(x, scope)
-        reference = ref.value if isinstance(ref, Number | Text) else None
-        return Factor("category", tree, _label(x), source, labels is not None, reference)
+        return _category(
+            x, check(x, scope), source, ref.value if isinstance(ref, Number | Text) else None, scope
+        )
     if isinstance(node, Call) and node.function == "cut":
         x, breaks = arguments_of(node, {"x": None, "breaks": None})
-        return Factor("cut", number(x, scope), _label(x), source, points=_points(breaks, 1, source))
+        tree, _, traits = numeric(x, scope)
+        points = _points(breaks, 1, source)
+        if traits.day:
+            scope.boundaries.append(Boundary(tree, traits.day, points, f"a break in {source}"))
+        return Factor("cut", tree, _label(x), source, points=points)
     if isinstance(node, Call) and node.function == "rcs":
         x, knots = arguments_of(node, {"x": None, "knots": None})
         tree, label = number(x, scope), f"rcs({written(x)})"
@@ -53,8 +58,39 @@ def check_factor(node: Expression, scope: Scope) -> Factor:
             raise InputError(f"{source} needs 3 to 20 knots, or a list of where they are.")
         return Factor("spline", tree, label, source, knot_count=int(knots.value))
     inner = arguments_of(node, {"x": None})[0] if isinstance(node, Call) and node.function == "I" else node
-    tree, labels = check(inner, scope)
-    return Factor("number" if labels is None else "category", tree, _label(node), source, labels is not None)
+    checked = check(inner, scope)
+    traits = checked.traits
+    if (checked.labels is not None and not traits.mostly_numbers) or (traits.category and inner is node):
+        return _category(node, checked, source, None, scope)
+    if inner is node:
+        scope.notes += filter(None, [traits.in_a_formula, _first_level_ignored(node, checked)])
+    return Factor("number", as_number(inner, checked).tree, _label(node), source)
+
+
+def _category(
+    node: Expression, checked: Checked, source: str, reference: str | float | None, scope: Scope
+) -> Factor:
+    if reference is None:
+        scope.notes += filter(None, [_first_level_ignored(node, checked)])
+    elif isinstance(reference, str) and checked.labels is None:
+        value = number_labelled(reference, checked.traits)
+        if value is None and checked.traits.value_labels:
+            raise InputError(
+                f"{source}: there is no label '{reference}'. {suggest(reference, checked.traits.value_labels)}"
+            )
+        reference = reference if value is None else value
+    return Factor("category", checked.tree, _label(node), source, checked.labels is not None, reference)
+
+
+def _first_level_ignored(node: Expression, checked: Checked) -> Note | None:
+    if (level := checked.traits.first_level) is None:
+        return None
+    name, default = written(node), "lowest" if checked.labels is None else "first in the alphabet"
+    reference = level if checked.labels is None else written(Text(level))
+    return warning(
+        f"the first level of the factor {name} is '{level}', but the reference here is the {default}. "
+        f"To compare with '{level}', write C({name}, ref={reference})."
+    )
 
 
 def _label(node: Expression) -> str:
@@ -145,8 +181,6 @@ class Categories(Basis):
             self.levels.insert(0, self.levels.pop(self._position(factor.reference)))
 
     def _position(self, reference: str | float) -> int:
-        if isinstance(reference, str) and not self.factor.text:
-            reference = YES_NO.get(reference.casefold(), reference)
         wanted, known = reference if isinstance(reference, str) else shown(reference), self._names()
         if wanted not in known:
             raise InputError(

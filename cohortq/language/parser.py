@@ -39,6 +39,7 @@ _HINTS = {
     "'": "Close the quotation mark.",
     '"': "Close the quotation mark.",
     "in": "Write x in ['a', 'b'].",
+    "#": "Write a:b for an interaction, and a * b for one with its main effects.",
     "if": "Write where(condition, a, b).",
 }
 _CONSTANTS = {"true": 1.0, "True": 1.0, "TRUE": 1.0, "false": 0.0, "False": 0.0, "FALSE": 0.0}

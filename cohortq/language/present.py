@@ -1,13 +1,13 @@
 """An expression as it would be if a variable had another value now, while its past stayed as observed."""
 
 from collections.abc import Mapping
-from functools import cache
 
 from cohortq.language.checker import HISTORIES
 from cohortq.language.tree import Call, Expression, Name, Number
 
 _ZERO = Number(0)
 _ONE = Number(1)
+_MARK = Number(0)  # only its identity counts
 
 
 def previous(x: Expression, fill: Expression = _ZERO) -> Expression:
@@ -18,27 +18,38 @@ def previous(x: Expression, fill: Expression = _ZERO) -> Expression:
 def with_present(
     tree: Expression, variable: str, value: Expression, definitions: Mapping[str, Expression]
 ) -> Expression:
-    """`definitions` are the derived columns. What does not read the variable's present value is unchanged."""
-
-    @cache
-    def rewritten(node: Expression) -> Expression:
-        if node in (Name(variable), definitions.get(variable)):
-            return value
-        if isinstance(node, Name) and node.name in definitions:
-            definition = rewritten(definitions[node.name])
-            return node if definition == definitions[node.name] else definition
-        if not isinstance(node, Call):
-            return node
-        arguments = tuple(map(rewritten, node.arguments))
-        if arguments == node.arguments:
-            return node
-        return _history(node, arguments) if node.function in HISTORIES else Call(node.function, arguments)
-
-    return rewritten(tree)
+    """`definitions` are the derived columns, in order. What does not read the variable's present is unchanged."""
+    replaced: dict[str, Expression] = {}
+    for name, definition in definitions.items():
+        if (new := _rewritten(definition, variable, value, definitions, replaced)) is not definition:
+            replaced[name] = new
+    return _rewritten(tree, variable, value, definitions, replaced)
 
 
 def reads_present(tree: Expression, variable: str, definitions: Mapping[str, Expression]) -> bool:
-    return with_present(tree, variable, _ZERO, definitions) != tree
+    return with_present(tree, variable, _MARK, definitions) is not tree
+
+
+def _rewritten(
+    node: Expression,
+    variable: str,
+    value: Expression,
+    definitions: Mapping[str, Expression],
+    replaced: Mapping[str, Expression],
+) -> Expression:
+    """The node itself, if nothing in it changes."""
+    if node in (Name(variable), definitions.get(variable)):
+        return value
+    if isinstance(node, Name):
+        return replaced.get(node.name, node)
+    if not isinstance(node, Call):
+        return node
+    arguments = tuple(
+        _rewritten(argument, variable, value, definitions, replaced) for argument in node.arguments
+    )
+    if all(new is old for new, old in zip(arguments, node.arguments, strict=True)):
+        return node
+    return _history(node, arguments) if node.function in HISTORIES else Call(node.function, arguments)
 
 
 def _history(history: Call, arguments: tuple[Expression, ...]) -> Expression:
@@ -55,7 +66,9 @@ def _history(history: Call, arguments: tuple[Expression, ...]) -> Expression:
         return Call("where", (now, _ZERO, waited))
     reaches_present = settings[0] == _ZERO
     if name == "lag":
-        return now if reaches_present else Call("lag", (x, settings[0], arguments[2]))
+        if reaches_present:
+            return now
+        return history if arguments[2] is settings[1] else Call("lag", (x, settings[0], arguments[2]))
     if not reaches_present:
         return history
     if name == "window":

@@ -65,7 +65,7 @@ def _in_order_of_exit(cohort: Cohort, rows: Ints, columns: Iterable[str]) -> Ite
     entry = cohort.intervals[0][first_rows]
     exit = cohort.intervals[1][rows[starts[1:] - 1]]
     for name in columns:
-        if cohort.scope.columns[name] is None and constant_within(cohort[name][rows], starts):
+        if cohort.scope.columns.get(name) is None and constant_within(cohort[name][rows], starts):
             x = cohort[name][first_rows]
             if (_same_order(x, exit) or _same_order(x, exit - entry)) and not _same_order(x, entry):
                 yield name

@@ -147,7 +147,7 @@ class Sampler:
         rows, notes = cohort.at_risk, list[Note]()
         if self._where is not None:
             if self.options.complete_cases:
-                rows = self._complete(cohort, rows, np.isnan(evaluate(self._where, cohort)[rows]), notes)
+                rows = self._complete(cohort, rows, cohort.missing(self._where, rows), notes)
             rows = rows[cohort.holds(self._where, rows, "where")]
             if not len(rows):
                 raise InputError("where: this holds on no row. Widen it.")
@@ -175,7 +175,7 @@ class Sampler:
     def _ending(self, cohort: Cohort, rows: Ints) -> Floats:
         """1 where any of the events happens. Otherwise missing, if any of them is."""
         if self._measured is not None:
-            return np.where(np.isnan(cohort[self._measured][rows]), np.nan, 0.0)
+            return np.where(cohort.missing(Name(self._measured), rows), np.nan, 0.0)
         ending = cohort.take(cohort[self._events[0]], rows)
         for name in self._events[1:]:
             event = cohort[name][rows]
@@ -250,7 +250,7 @@ class Sampler:
             wanted += [] if entry.where is None else [(entry.where, sample.uncensored(k))]
         missing = np.zeros(len(sample.followed), dtype=bool)
         for tree, positions in wanted:
-            missing[positions] |= np.isnan(evaluate(tree, cohort)[sample.followed[positions]])
+            missing[positions] |= cohort.missing(tree, sample.followed[positions])
         return missing
 
     def _complete(self, cohort: Cohort, rows: Ints, missing: Flags, notes: list[Note]) -> Ints:

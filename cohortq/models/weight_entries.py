@@ -118,12 +118,13 @@ class WeightEntry:
         return cohort.binary(self.column, rows) if self.censoring else values
 
     def _family(self, levels: Floats, scope: Scope) -> Family:
-        kind, text = self.options.type, scope.columns[self.column] is not None
+        kind = self.options.type
+        is_category = scope.columns[self.column] is not None or scope.traits_of(self.column).category
         if kind == "binary" and len(levels) > 2:
             raise InputError(
                 f"'{self.column}' has {len(levels)} values. Set type to 'categorical' or 'normal'."
             )
-        if kind is None and len(levels) > 2 and not text:
+        if kind is None and len(levels) > 2 and not is_category:
             few = len(levels) <= _MOST_CATEGORIES and not (levels % 1).any()
             kind = "categorical" if few else "normal"
             self.notes.append(

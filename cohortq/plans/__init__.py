@@ -5,12 +5,14 @@ from importlib import import_module
 
 import numpy as np
 
-from cohortq.data.table import Table
 from cohortq.kernels.matrix import group_starts
+from cohortq.methods import METHODS
 from cohortq.plans.base import Plan
 from cohortq.plans.cohort import CohortPlan
 from cohortq.plans.simulation import SimulationPlan
+from cohortq.readers.table import Table
 from cohortq.spec.schema import Spec
+from cohortq.spec.words import words_of
 from cohortq.version import code_version
 
 
@@ -19,6 +21,12 @@ def compile_plan(spec: Spec, table: Table | None) -> Plan:
         return SimulationPlan(spec, spec.simulation, table)
     assert table is not None
     return CohortPlan(spec, table)
+
+
+def columns_wanted(spec: Spec) -> set[str] | None:
+    """Those that a plan may read, before it is compiled. None is all: another package's method may read any."""
+    built_in = all(given.get("method") in METHODS for given in spec.analyses.values())
+    return words_of(spec) if built_in else None
 
 
 def warm_up(while_: Callable[[], bool]) -> None:

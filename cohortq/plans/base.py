@@ -19,6 +19,7 @@ from cohortq.notes import Note
 from cohortq.plugins import find_method
 from cohortq.spec.misplaced import misplaced_keys
 from cohortq.spec.schema import Spec, validated
+from cohortq.spec.words import words_of
 from cohortq.streams import Stream
 
 WORK_A_SECOND = 8e8
@@ -59,6 +60,11 @@ class Plan(ABC):
                 if stop():
                     raise Interrupted
             return collector.batch()
+
+    @property
+    def columns_used(self) -> set[str]:
+        """At least those that it reads of its table."""
+        return words_of(self.spec)
 
     @property
     def parts(self) -> int:

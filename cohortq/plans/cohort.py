@@ -11,15 +11,18 @@ from cohortq.batch import Batch
 from cohortq.collector import Collector
 from cohortq.data.build import build_cohort
 from cohortq.data.cohort import Cohort
-from cohortq.data.loading import endings
+from cohortq.data.columns import described_types, near_duplicates
+from cohortq.data.leap_years import near_boundaries
 from cohortq.data.periods import skipped_periods
-from cohortq.data.table import Table
 from cohortq.errors import EstimationError, InputError, counted, located
+from cohortq.language.calendar import written_date
 from cohortq.notes import Note
 from cohortq.plans.base import OVERHEAD, WORK_A_SECOND, Plan, in_analysis, one_thread
+from cohortq.readers.table import Table
 from cohortq.resampling import Resampler
 from cohortq.results import Key
 from cohortq.spec.schema import Spec
+from cohortq.spec.words import endings
 
 
 class CohortPlan(Plan):
@@ -30,13 +33,26 @@ class CohortPlan(Plan):
         with located("bootstrap.strata"):
             self.resampler = Resampler(self.cohort, spec.bootstrap.strata)
         self.methods = self._compile(self.cohort)
-        self._near_duplicates = [
-            note for name in sorted(self.cohort.scope.used) for note in table.near_duplicates(name)
-        ]
+        self._table = table
+
+    @property
+    def columns_used(self) -> set[str]:
+        return {*self.cohort.scope.used, *filter(None, [self.spec.data.id])}
 
     def doubts(self) -> list[Note]:
         of_analyses = [note.about(name) for name, method in self.methods.items() for note in method.doubts()]
-        return [*super().doubts(), *self._near_duplicates, *skipped_periods(self.cohort), *of_analyses]
+        return [*super().doubts(), *self._doubts_of_data(), *of_analyses]
+
+    def _doubts_of_data(self) -> Iterator[Note]:
+        for name in sorted(self.cohort.scope.used & self._table.columns.keys()):
+            yield from near_duplicates(name, self._table.columns[name])
+        yield from dict.fromkeys(self.cohort.scope.notes)
+        yield from skipped_periods(self.cohort)
+        lists = [given.get("times") for given in self.spec.analyses.values()]
+        times = [
+            time for each in lists if isinstance(each, list) for time in each if isinstance(time, int | float)
+        ]
+        yield from near_boundaries(self.cohort, times)
 
     def check(self) -> float:
         work = 0.0
@@ -56,6 +72,8 @@ class CohortPlan(Plan):
         bootstrap = counted(self.replicates, "resample") if self.replicates else "none"
         return [
             f"Data: {size}{left}",
+            "Types:",
+            *described_types(self._table),
             *_describe_cohort(self.cohort, list(dict.fromkeys(endings(self.spec.analyses)))),
             self._describe_analyses(),
             f"Bootstrap: {bootstrap}",
@@ -127,7 +145,7 @@ def _describe_cohort(cohort: Cohort, events: list[str]) -> list[str]:
         for name in sorted(cohort.scope.used & cohort.scope.columns.keys())
     }
     ranges = [
-        f"{name} {np.nanmin(values):.6g} to {np.nanmax(values):.6g}"
+        f"{name} {_range(values, cohort.scope.traits_of(name).date)}"
         for name in missing
         if cohort.scope.columns[name] is None and missing[name] < len(values := cohort[name][rows])
     ]
@@ -138,3 +156,8 @@ def _describe_cohort(cohort: Cohort, events: list[str]) -> list[str]:
         *([f"Ranges: {'; '.join(ranges)}"] if ranges else []),
         f"Missing, in the columns used: {', '.join(gaps) or 'none'}",
     ]
+
+
+def _range(values: Floats, of_dates: bool) -> str:
+    ends = [np.nanmin(values), np.nanmax(values)]
+    return " to ".join(written_date(end) if of_dates and 1000 < end < 9999 else f"{end:.6g}" for end in ends)

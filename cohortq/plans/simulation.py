@@ -13,7 +13,6 @@ from cohortq.batch import Batch
 from cohortq.collector import Collector
 from cohortq.data.build import build_cohort
 from cohortq.data.cohort import Cohort, Layout
-from cohortq.data.table import Table
 from cohortq.errors import EstimationError, InputError, counted, located, suggest
 from cohortq.generators.base import Estimand, Source
 from cohortq.methods.base import Estimates, Method
@@ -22,6 +21,7 @@ from cohortq.notes import IN_A_PILOT
 from cohortq.plans.base import OVERHEAD, WORK_A_SECOND, Plan, in_analysis, one_thread
 from cohortq.plans.scenario import Scenario
 from cohortq.plugins import find_generator
+from cohortq.readers.table import Table
 from cohortq.resampling import Resampler, bootstrapped
 from cohortq.results import SOME_RESAMPLES, Failure
 from cohortq.spec.scenarios import scenarios
@@ -121,7 +121,9 @@ class SimulationPlan(Plan):
             columns.__getitem__,
             str,
         )
-        return cohort.frame(list(columns), np.arange(cohort.size))
+        return cohort.frame(
+            [name for name in columns if name in cohort.scope.columns], np.arange(cohort.size)
+        )
 
     def _estimand(self, name: str, method: Method) -> Estimand:
         """The generator's risks are those of everybody, so they are no truth for an analysis of some."""

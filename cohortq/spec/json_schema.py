@@ -7,6 +7,8 @@ from pydantic.json_schema import models_json_schema
 from cohortq.methods import METHODS
 from cohortq.spec.schema import Spec
 
+_NAME_OR_LIST = ("strata", "by", "competing", "eliminate", "subgroups", "columns", "carry")
+
 
 def json_schema() -> dict[str, Any]:
     options = {name: method.Options for name, method in METHODS.items()}
@@ -15,13 +17,7 @@ def json_schema() -> dict[str, Any]:
     for definition in definitions.values():
         for key, field in definition.get("properties", {}).items():
             field.pop("title", None)
-            if key in (
-                "strata",
-                "by",
-                "competing",
-                "eliminate",
-                "subgroups",
-            ):  # one name may stand for a list
+            if key in _NAME_OR_LIST:
                 definition["properties"][key] = {"type": ["string", "array"], "items": {"type": "string"}}
     for model in options.values():  # `like` may supply any key
         definitions[model.__name__].pop("required", None)

@@ -1,18 +1,15 @@
 """Keys typed under the wrong heading. A table of the user's own names takes them without an error."""
 
-import re
-from collections.abc import Collection, Iterator, Mapping
-from typing import Any
+from collections.abc import Collection, Mapping
 
 from cohortq.notes import Note, warning
 from cohortq.spec.schema import Data, Simulation, Spec
+from cohortq.spec.words import words_of
 
 
 def misplaced_keys(spec: Spec, keys_of_analyses: Mapping[str, Collection[str]]) -> list[Note]:
     """A name that is also a key, and that nothing in the spec uses, was most likely meant as that key."""
-    parts = [spec.data.model_dump(), spec.bootstrap.strata, spec.terms, spec.analyses]
-    parts += [spec.simulation.optional()] if spec.simulation else []
-    used = {word for text in _texts(parts) for word in re.findall(r"\w++(?!\s*\()", text)}
+    used = words_of(spec)
     of_any_analysis = {key for keys in keys_of_analyses.values() for key in keys}
     tables: list[tuple[str, Collection[str], str, Collection[str]]] = [
         ("data.derive", spec.data.derive, "[data]", Data.model_fields),
@@ -35,11 +32,3 @@ def misplaced_keys(spec: Spec, keys_of_analyses: Mapping[str, Collection[str]]) 
         for name in sorted(names)
         if name in keys and name not in used
     ]
-
-
-def _texts(value: Any) -> Iterator[str]:
-    if isinstance(value, str):
-        yield value
-    elif isinstance(value, dict | list):
-        for item in value.values() if isinstance(value, dict) else value:
-            yield from _texts(item)

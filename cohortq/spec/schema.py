@@ -49,6 +49,19 @@ def _listed(value: Any) -> Any:
     return [value] if isinstance(value, str) else value
 
 
+def _column_type(text: str) -> str:
+    kind, _, form = text.partition(":")
+    if kind not in _TYPES or (form and kind != "date"):
+        raise ValueError(f"there is no type '{text}'. {suggest(kind, _TYPES)}")
+    if form and form not in ("excel", "sas", "stata") and "%Y" not in form:
+        raise ValueError(
+            'a date\'s format is "excel", "sas" or "stata" for day numbers, or has %Y for a year of four digits.'
+        )
+    return text
+
+
+_TYPES = ("number", "date", "category", "text")
+_MOST_DERIVED = 2000
 Label = Annotated[str, AfterValidator(_name)]
 Columns = Annotated[list[str], BeforeValidator(_listed)]  # one name, or a list
 
@@ -61,6 +74,7 @@ class Source(Section):
     encoding: str | None = None
     decimal: Literal[".", ","] | None = None
     dates: Literal["day_first", "month_first"] | None = None
+    types: dict[str, Annotated[str, AfterValidator(_column_type)]] = {}
 
 
 class Matrix(Source):
@@ -82,6 +96,19 @@ class Jobs(Source):
     matrix: Matrix | None = None
 
 
+class Wide(Section):
+    columns: Annotated[Columns, Field(min_length=1)]
+    carry: Columns = []
+    events: Columns = []
+    period: float = Field(default=1.0, gt=0)
+
+    @model_validator(mode="after")
+    def _carries_its_own(self) -> Self:
+        if strange := [name for name in self.carry if name not in self.columns]:
+            raise ValueError(f"`carry` names '{strange[0]}', which is not in `columns`. Add it there.")
+        return self
+
+
 class Data(Source):
     id: str | None = None
     time: str | None = None
@@ -89,11 +116,25 @@ class Data(Source):
     exit: str | None = None
     where: str | None = None
     at_risk: str | None = None
-    derive: dict[Label, str] = {}
+    derive: dict[Label, str] = Field(default={}, max_length=_MOST_DERIVED)
     jobs: Jobs | None = None
+    wide: Wide | None = None
+    store: Literal["all", "used"] | None = None
+
+    @property
+    def builds_periods(self) -> bool:
+        return self.jobs is not None or self.wide is not None
 
     @model_validator(mode="after")
     def _one_shape(self) -> Self:
+        if self.wide is not None:
+            if self.jobs is not None:
+                raise ValueError("give [data.wide] or [data.jobs], not both.")
+            if not (self.id and self.time) or (self.entry and not self.exit):
+                raise ValueError(
+                    "[data.wide] needs `id`, and `time`: a name for the periods' column. `entry` needs `exit`."
+                )
+            return self
         if self.jobs is not None:
             if not (self.id and self.entry and self.exit and self.time):
                 raise ValueError(
@@ -109,11 +150,13 @@ class Data(Source):
         return self
 
     def as_stored(self) -> "Data":
-        """Job spells are stored as the periods that were built from them."""
-        if self.jobs is None:
+        """Job spells and visits are stored as the periods that were built from them."""
+        if not self.builds_periods:
             return self
         at_risk = "followed == 1" + (f" and ({self.at_risk})" if self.at_risk else "")
-        return self.model_copy(update={"jobs": None, "entry": None, "exit": None, "at_risk": at_risk})
+        return self.model_copy(
+            update={"jobs": None, "wide": None, "entry": None, "exit": None, "at_risk": at_risk}
+        )
 
 
 class Simulation(Section):

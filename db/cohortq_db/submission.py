@@ -72,6 +72,7 @@ def _insert(
     )
     study_id = connection.execute(new.returning(Study.id)).scalar_one()
     insert_chunks(connection, study_id, jobs)
-    for position, note in enumerate(study.notes, -len(study.notes)):  # before those that the summary will add
+    notes = study.notes_for(server=not database.sqlite)
+    for position, note in enumerate(notes, -len(notes)):  # before those that the summary will add
         connection.execute(insert(NoteRow).values(study_id=study_id, position=position, **note._asdict()))
     return study_id

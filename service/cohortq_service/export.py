@@ -11,6 +11,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, TextIO
 
+import numpy as np
 import pandas as pd
 import pyarrow.parquet
 
@@ -23,20 +24,26 @@ def _records(frame: pd.DataFrame) -> Iterator[list[Any]]:
     """Missing values are None, and whole times are integers."""
     time = frame.columns.get_loc("time") if "time" in frame and frame["time"].dtype.kind == "f" else None
     for row in frame.itertuples(index=False, name=None):
-        cells = [None if cell is pd.NA or cell != cell else cell for cell in row]
+        cells = [None if cell is pd.NA or cell != cell else _plain(cell) for cell in row]
         if time is not None and cells[time] is not None and cells[time] % 1 == 0:
             cells[time] = int(cells[time])
         yield cells
 
 
-def write_csv(frame: pd.DataFrame, out: TextIO) -> None:
+def _plain(cell: Any) -> Any:
+    return cell.item() if isinstance(cell, np.generic) else cell
+
+
+def _as_text(cell: Any) -> Any:
     """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    return "'" + cell if isinstance(cell, str) and cell.lstrip().startswith(tuple("=+-@")) else cell
+
+
+def write_csv(frame: pd.DataFrame, out: TextIO) -> None:
     writer = csv.writer(out, lineterminator="\n")
-    writer.writerow(frame.columns)
+    writer.writerow(map(_as_text, frame.columns))
     for row in _records(frame):
-        writer.writerow(
-            "'" + c if isinstance(c, str) and c.lstrip().startswith(tuple("=+-@")) else c for c in row
-        )
+        writer.writerow(map(_as_text, row))
 
 
 def write_json(frame: pd.DataFrame, out: TextIO) -> None:
@@ -47,7 +54,7 @@ def write_json(frame: pd.DataFrame, out: TextIO) -> None:
 
     out.write("[")
     for k, row in enumerate(_records(frame)):
-        pairs = (f'"{name}": {encoded(cell)}' for name, cell in zip(frame.columns, row, strict=True))
+        pairs = (f"{encoded(name)}: {encoded(cell)}" for name, cell in zip(frame.columns, row, strict=True))
         out.write(f"{',' if k else ''}\n{{{', '.join(pairs)}}}")
     out.write("\n]\n")
 
@@ -69,7 +76,7 @@ def _write_excel(frame: pd.DataFrame, path: Path) -> None:
         text.data_type = "s"  # never a formula, whatever it begins with
         return text
 
-    sheet.append(list(frame.columns))
+    sheet.append([cell(name) for name in frame.columns])
     for row in _records(frame):
         sheet.append([cell(value) for value in row])
     book.save(path)

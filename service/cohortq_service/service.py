@@ -169,9 +169,12 @@ class Service:
         )
 
     def report(self, study: Progress) -> "Report":
+        from cohortq_db.datasets import value_labels
         from cohortq_service.report.page import Report
 
-        return Report(self.findings(study.id), self.provenance(study))
+        provenance = self.provenance(study)
+        labels = value_labels(self.database, provenance["data_hash"]) if provenance["data_hash"] else {}
+        return Report(self.findings(study.id), provenance, labels)
 
     def findings(self, study: int | str) -> "Findings":
         from cohortq_service.findings import Findings

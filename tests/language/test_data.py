@@ -5,17 +5,18 @@ import pandas as pd
 import pytest
 
 from cohortq import InputError
-from cohortq.data.files import read_file
-from cohortq.data.table import Table
+from cohortq.readers.files import read_file
+from cohortq.readers.stored import from_parquet, to_parquet
+from cohortq.readers.typing import typed
 from cohortq.spec.schema import Source
-from support.studies import PERIODS, SPELLS, analyse, noted, people, spec, workers
+from support.studies import PERIODS, SPELLS, analyse, noted, people, spec, table_of, workers
 
 CLEAN = "id,dose,job,ill\n1,0.1,none,1\n2,,None,0\n3,1e3,,1\n"
 
 
 def table(tmp_path, content):
     (tmp_path / "data.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
-    return Table.from_frame(read_file(tmp_path / "data.csv", Source(), []), "id")
+    return typed(read_file(tmp_path / "data.csv", Source(), []), Source(), [], id="id")
 
 
 @pytest.mark.parametrize(
@@ -39,8 +40,8 @@ def table(tmp_path, content):
 )
 def test_a_file_saved_another_way_is_the_same_data(tmp_path, content):
     clean = table(tmp_path, CLEAN)
-    assert clean.columns["job"].labels == ["None", "none"]
-    np.testing.assert_equal(clean.columns["dose"], [0.1, np.nan, 1000])
+    assert clean.columns["job"].values.labels == ["None", "none"]
+    np.testing.assert_equal(clean.columns["dose"].values, [0.1, np.nan, 1000])
     assert table(tmp_path, content).content_hash == clean.content_hash
 
 
@@ -49,7 +50,6 @@ def test_a_file_saved_another_way_is_the_same_data(tmp_path, content):
     [
         (b"", "empty"),
         (b"id,x\n", "no rows"),
-        (b"id,x,x\n1,2,3\n", "two columns are named 'x'"),
         (b"id,x\n1,2\n2\n", "data row 2 has 1 cells"),
         (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "damaged or cut short"),
         (b'id,x\n1,"a\n2,b\n3,c\n', "quotation mark"),
@@ -62,22 +62,20 @@ def test_unreadable_files(tmp_path, content, message):
 
 @pytest.mark.parametrize("ids", [["7", "007", "8"], [2**60, 2**60 + 1, 3], ["no", "false", "yes"]])
 def test_ids_are_never_merged(ids):
-    assert len(set(Table.from_frame(pd.DataFrame({"id": ids}), "id").columns["id"].codes)) == 3
+    assert len(set(table_of(pd.DataFrame({"id": ids}), "id").columns["id"].values.codes)) == 3
 
 
 def test_stored_data_come_back_whole():
     frame = people().assign(
         z=lambda f: f.z.mask(f.id == 3), group=lambda f: f.group.mask(f.id == 4), none=None
     )
-    before = Table.from_frame(frame)
-    assert Table.from_parquet(before.to_parquet()).content_hash == before.content_hash
+    before = table_of(frame)
+    assert from_parquet(to_parquet(before), before.content_hash).content_hash == before.content_hash
 
 
 def test_pandas_types_do_not_matter():
-    typed = people().astype(
-        {"a": "boolean", "time": "Int16", "group": "category", "z": object, "event": bool}
-    )
-    assert Table.from_frame(typed).content_hash == Table.from_frame(people()).content_hash
+    types = {"a": "boolean", "time": "Int16", "group": "string", "z": object, "event": bool}
+    assert table_of(people().astype(types)).content_hash == table_of(people()).content_hash
 
 
 @pytest.mark.parametrize(
@@ -85,9 +83,9 @@ def test_pandas_types_do_not_matter():
     [
         (
             lambda f: f.z.astype(object).mask(f.id == 12, "unknown"),
-            "except on 1 row: data row 12 has 'unknown'",
+            "except on 1 row where one is needed: data row 12, id 12 has 'unknown'",
         ),
-        (lambda f: f.a.astype(object).mask(f.id % 9 == 0, "?"), "data row 9 has '[?]'"),
+        (lambda f: f.a.astype(object).mask(f.id % 9 == 0, "?"), "data row 9, id 9 has '[?]'"),
         (lambda f: "1," + (100 + f.id).astype(str), "Set `decimal`"),
         (lambda f: "1/" + f.time.astype(int).astype(str) + "/1990", "Set `dates`"),
     ],
@@ -157,8 +155,8 @@ def test_bad_data(frame, shape, message):
     ("group", "note"),
     [
         (lambda f: f.group.mask(f.id % 9 == 0, "TOP"), "both 'TOP' and 'top'"),
-        (lambda f: pd.Categorical(f.group, ["top", "mid", "low"]), "Write C(group, ref='top')"),
-        (lambda f: pd.Categorical(f.id % 3), "Write C(group, ref=0)"),
+        (lambda f: pd.Categorical(f.group, ["top", "mid", "low"]), "write C(group, ref='top')"),
+        (lambda f: pd.Categorical(f.id % 3, [2, 1, 0]), "write C(group, ref=2)"),
     ],
 )
 def test_levels_that_may_not_be_what_was_meant_are_noted(group, note):

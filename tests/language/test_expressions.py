@@ -11,11 +11,11 @@ from numpy.testing import assert_allclose
 
 from cohortq import InputError
 from cohortq.data.build import build_cohort
-from cohortq.data.table import Table
 from cohortq.language.formula import compile_formula
 from cohortq.language.parser import parse
 from cohortq.language.tree import written
 from cohortq.spec.schema import Data
+from support.studies import table_of
 
 NA = math.nan
 FRAME = pd.DataFrame(
@@ -32,7 +32,7 @@ FRAME = pd.DataFrame(
 
 
 def cohort(frame=FRAME, **derive):
-    return build_cohort(Table.from_frame(frame), Data(id="id", time="t", derive=derive))
+    return build_cohort(table_of(frame), Data(id="id", time="t", derive=derive))
 
 
 @pytest.mark.parametrize(

@@ -5,18 +5,17 @@ from numpy.testing import assert_allclose
 
 from cohortq import InputError
 from cohortq.data.build import build_cohort
-from cohortq.data.table import Table
 from cohortq.language.formula import compile_formula
 from cohortq.models.design import Design
 from cohortq.spec.schema import Data
-from support.studies import people
+from support.studies import people, table_of
 
 FRAME = people()
 TERMS = {"both": "a + z", "more": "both + group", "loop": "z + loop", "typo": "log(zz)", "time": "a"}
 
 
 def design(source):
-    cohort = build_cohort(Table.from_frame(FRAME), Data(id="id"))
+    cohort = build_cohort(table_of(FRAME), Data(id="id"))
     found = Design(compile_formula(source, cohort.scope, TERMS), cohort, cohort.at_risk)
     return found.terms, found.matrix(cohort, cohort.at_risk).T
 

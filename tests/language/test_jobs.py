@@ -139,7 +139,7 @@ def test_a_job_with_no_end_lasts_to_the_exit_if_that_is_asked(tmp_path):
     ("spell", "options", "message"),
     [
         ("1970-01-13,1971-01-13", {}, "would count calendar years"),
-        ("25581,25946", {"scale": "age", "birth": "born"}, "Excel's day numbers"),
+        ("25581,25946", {"scale": "age", "birth": "born"}, "day numbers"),
     ],
 )
 def test_dates_that_would_be_misunderstood(tmp_path, spell, options, message):

@@ -11,7 +11,6 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from cohortq.data.build import build_cohort
-from cohortq.data.table import Table
 from cohortq.engine.builder import Builder
 from cohortq.engine.program import Program, gather
 from cohortq.engine.world import World
@@ -23,11 +22,12 @@ from cohortq.language.parser import parse
 from cohortq.methods.gformula.population import inputs_of
 from cohortq.models.design import Design
 from cohortq.spec.schema import Data
+from support.studies import table_of
 
 SCRIPT = "where((id + t * t) % 11 == 0, log(-1), (id * 7 + t * 5) % 4)"  # what x is: 0 to 3, or missing
 PEOPLE, PERIODS = 12, 9
 FRAME = pd.DataFrame([(i, t) for i in range(PEOPLE) for t in range(i % 3, PERIODS)], columns=["id", "t"])
-COHORT = build_cohort(Table.from_frame(FRAME), Data(id="id", time="t", derive={"x": SCRIPT}))
+COHORT = build_cohort(table_of(FRAME), Data(id="id", time="t", derive={"x": SCRIPT}))
 
 
 class Scripted:

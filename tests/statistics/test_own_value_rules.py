@@ -10,14 +10,25 @@ from numpy.testing import assert_allclose
 
 from cohortq import InputError
 from cohortq.data.build import build_cohort
-from cohortq.data.table import Table
 from cohortq.language.checker import condition
 from cohortq.language.evaluate import evaluate
 from cohortq.language.present import reads_present, with_present
 from cohortq.language.tree import Number
 from cohortq.spec.schema import Data
 from cohortq.streams import Stream
-from support.studies import PERIODS, SPELLS, analyse, copies, estimator, people, pick, spec, warned, workers
+from support.studies import (
+    PERIODS,
+    SPELLS,
+    analyse,
+    copies,
+    estimator,
+    people,
+    pick,
+    spec,
+    table_of,
+    warned,
+    workers,
+)
 
 KM = {"method": "weighted_km"}
 EXPOSURE = {"exposure": "a", "model": "sick + lag(a)"}
@@ -139,9 +150,9 @@ HISTORIES = [
 def test_another_present_is_the_same_as_changing_that_one_row(source, x, row, value):
     frame = pd.DataFrame({"id": [1] * 5 + [2] * 3, "t": [*range(5), *range(3)], "x": x, "z": 7})
     data = Data(**PERIODS, derive={"double": "2 * x"})
-    observed = build_cohort(Table.from_frame(frame), data)
+    observed = build_cohort(table_of(frame), data)
     frame.loc[row, "x"] = value
-    changed = build_cohort(Table.from_frame(frame), data)
+    changed = build_cohort(table_of(frame), data)
     tree, definitions = condition(source, observed.scope), observed.layout.definitions
     as_if = evaluate(with_present(tree, "x", Number(value), definitions), observed)
     assert as_if[row] == pytest.approx(evaluate(tree, changed)[row])

@@ -7,6 +7,9 @@ import pandas as pd
 from scipy.special import expit
 
 import cohortq
+from cohortq.readers.frames import read_frame
+from cohortq.readers.typing import typed
+from cohortq.spec.schema import Source
 from cohortq.study import prepare_study
 
 SPELLS = {"id": "id", "exit": "time"}
@@ -99,3 +102,7 @@ def copies(frame, counts):
     return pd.DataFrame({"old": ids, "id": np.arange(len(ids))}).merge(
         frame.rename(columns={"id": "old"}), on="old"
     )
+
+
+def table_of(frame, id=None):
+    return typed(read_frame(frame), Source(), [], id=id)

@@ -10,7 +10,7 @@ from contextlib import contextmanager, suppress
 from functools import lru_cache, partial
 
 from cohortq.errors import CohortqError, ServiceError, shown
-from cohortq.plans import compile_plan
+from cohortq.plans import columns_wanted, compile_plan
 from cohortq.plans.base import Interrupted, Plan
 from cohortq.summary import summarise
 from cohortq_db.datasets import load_dataset
@@ -46,7 +46,8 @@ class Runner:
     def _prepare(self, study: int) -> Plan:
         gc.collect()  # the plans that have left the cache hold cycles, and whole cohorts
         spec, dataset = definition(self._database, study)
-        return compile_plan(spec, None if dataset is None else load_dataset(self._database, dataset))
+        table = None if dataset is None else load_dataset(self._database, dataset, columns_wanted(spec))
+        return compile_plan(spec, table)
 
     def run(self, claim: Claim) -> bool:
         """False if the chunk was cancelled or its lease lost, so that nothing was stored."""

@@ -114,7 +114,7 @@ class Equation:
     def _complete(self, cohort: Cohort, rows: Ints, needs: list[Expression], notes: list[Note]) -> Ints:
         missing = np.zeros(len(rows), dtype=bool)
         for tree in dict.fromkeys(needs):
-            missing |= np.isnan(evaluate(tree, cohort)[rows])
+            missing |= cohort.missing(tree, rows)
         if missing.any():
             notes.append(
                 warning(

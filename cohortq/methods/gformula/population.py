@@ -23,6 +23,7 @@ def inputs_of(program: Program, cohort: Cohort, rows: Ints) -> Floats:
             wanted.setdefault(key.tree, []).append((k, key.back))
     inputs = np.zeros((len(program.inputs), len(rows)))
     for tree, places in wanted.items():
+        cohort.refuse_codes(tree, rows)
         values = evaluate(tree, cohort)
         for k, back in places:
             if back:

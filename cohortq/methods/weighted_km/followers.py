@@ -44,6 +44,8 @@ class Strategy:
             for entry in exposures
             if entry.column in rules and reads_present(rules[entry.column], entry.column, layout.definitions)
         ]
+        for column in (column for entry in random for column in names(rules[entry.column])):
+            layout.require_shallow(column)
         if continuous := [entry for entry in random if entry.family == "normal"]:
             raise InputError(
                 f"strategies.{name}.{continuous[0].column}: a rule that reads its own variable needs the "

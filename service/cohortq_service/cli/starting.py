@@ -68,7 +68,7 @@ def validate(spec: SpecArgument, overrides: Overrides = None) -> None:
 
 def data(
     spec: SpecArgument,
-    output: Annotated[Path, typer.Option(help="A new .csv or .parquet file.")],
+    output: Annotated[Path, typer.Option(help="A new .csv, .json, .parquet or .xlsx file.")],
     overrides: Overrides = None,
 ) -> None:
     """Write a cohort as the analyses see it: built into periods, with its derived columns."""
@@ -124,7 +124,7 @@ def run_here(
 
 def generate(
     spec: SpecArgument,
-    output: Annotated[Path, typer.Option(help="A new .csv or .parquet file.")],
+    output: Annotated[Path, typer.Option(help="A new .csv, .json, .parquet or .xlsx file.")],
     scenario: Annotated[str | None, typer.Option(show_default="the first")] = None,
     replicate: Annotated[int, typer.Option(min=1)] = 1,
     overrides: Overrides = None,
@@ -157,7 +157,7 @@ def submit(
         for spec in specs:
             ids.append(service.store(study := _prepare(spec, overrides), priority, chunk_size))
             if not wait:
-                say_notes([*study.notes, *study.plan.doubts()])
+                say_notes([*study.notes_for(server=not service.database.sqlite), *study.plan.doubts()])
             print(ids[-1], flush=True)
         service.queue()
         if wait:

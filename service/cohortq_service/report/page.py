@@ -22,6 +22,7 @@ from cohortq_service import display
 from cohortq_service.findings import Findings
 from cohortq_service.report import cohort_figures, simulation_figures
 from cohortq_service.report.drawing import SETTINGS
+from cohortq_service.report.labels import ValueLabels, with_labels
 
 _MOST_ROWS = 400
 _UNFOLDED_ROWS = 45
@@ -48,9 +49,14 @@ class Picture:
 
 
 class Report:
-    def __init__(self, findings: Findings, provenance: Mapping[str, Any]) -> None:
+    def __init__(self, findings: Findings, provenance: Mapping[str, Any], labels: ValueLabels) -> None:
         self._findings, self._provenance, self._spec = findings, provenance, provenance["spec"]
-        self._results, self._level = findings.results({}), provenance["spec"]["bootstrap"]["level"]
+        self._level = provenance["spec"]["bootstrap"]["level"]
+        self._results = findings.results({})
+        self._labels = (
+            {} if "truth" in self._results else labels
+        )  # a simulation's figures look replicates up by key
+        self._results = with_labels(self._results, self._labels)
         self._simulation = "truth" in self._results
 
     @cached_property
@@ -146,7 +152,9 @@ class Report:
             sections=sections,
             models={
                 name: _table(rows.drop(columns="analysis"))
-                for name, rows in self._findings.coefficients({}).groupby("analysis", sort=False)
+                for name, rows in with_labels(self._findings.coefficients({}), self._labels).groupby(
+                    "analysis", sort=False
+                )
             },
             provenance=self._provenance,
             spec=json.dumps(_given(self._spec), indent=2, ensure_ascii=False),

@@ -1,0 +1,49 @@
+"""The words of a spec that could name a column, found without compiling it."""
+
+import re
+from collections.abc import Iterator
+from typing import Any
+
+from cohortq.spec.schema import Spec
+
+_WORD = re.compile(r"""`([^`]+)`|'[^']*'|"[^"]*"|([^\W\d][\w.]*+)(?!\s*\()""")
+
+
+def words_of(spec: Spec) -> set[str]:
+    """Every column that a built-in method or generator can read is among them."""
+    parts = [
+        spec.data.model_dump(),
+        spec.data.as_stored().at_risk,
+        spec.bootstrap.strata,
+        spec.terms,
+        spec.analyses,
+    ]
+    parts.append(spec.simulation.optional() if spec.simulation else None)
+    texts = set(_texts(parts))
+    within = {quoted or bare for text in texts for quoted, bare in _WORD.findall(text)}
+    return (texts | within) - {""}
+
+
+def _texts(value: Any, key: str = "") -> Iterator[str]:
+    if isinstance(value, str):
+        yield value
+    elif isinstance(value, list):
+        for item in value:
+            yield from _texts(item)
+    elif isinstance(value, dict):
+        for inner, item in value.items():
+            if key == "strategies" and isinstance(item, dict):
+                yield from item  # the variables that it sets
+            yield from _texts(item, inner)
+
+
+def endings(value: Any, key: str = "") -> Iterator[str]:
+    """The columns that the analyses name as events, competing causes or censoring."""
+    if isinstance(value, dict):
+        for inner, item in value.items():
+            yield from endings(item, key if inner == "name" else inner)
+    elif isinstance(value, list):
+        for item in value:
+            yield from endings(item, key)
+    elif isinstance(value, str) and key in ("event", "outcomes", "competing", "censoring"):
+        yield value
