@@ -30,6 +30,8 @@ class Variant:
     world: Keys = field(default_factory=dict)  # how its world differs from the plain one
     effect: float = 0.5
     bootstrap: Keys | None = None
+    # By shape, how many times the usual number of people it takes for enough of them to carry the estimate.
+    larger: Mapping[str, int] = field(default_factory=dict)
     # By shape, what the product must say, in a refusal or a warning, where no right number can be had.
     excuses: Mapping[str, str] = field(default_factory=dict)
 
@@ -70,6 +72,11 @@ class Cell:
     def analysis(self) -> Keys:
         keys = {"method": self.variant.method, **self.variant.analysis(self.world)}
         return {key: value for key, value in keys.items() if value is not None}
+
+    @property
+    def times_as_large(self) -> int:
+        larger = self.variant.larger
+        return max(larger.get(ANY_SHAPE, 1), larger.get(self.shape, 1))
 
     @property
     def excuse(self) -> str | None:

@@ -86,6 +86,9 @@ def weighted_km() -> Iterator[Variant]:
     natural = Variant("weighted_km", "the natural course", unweighted, lambda world: Target(_NATURAL))
     yield natural
     yield natural.but("the Aalen filter", lambda world: {"observed": _registered(world)})
+    natural = natural.but(
+        "", larger={"varying end": 10}
+    )  # few of those followed to the end are never exposed
     plain = natural.but("", weighted, target=_difference, excuses={"spells": UNEQUAL_SPELLS})
     yield plain.but("a bootstrap", bootstrap=RESAMPLES)
     yield plain.but("a dynamic rule", _rule("sick"))
@@ -115,6 +118,8 @@ def weighted_km() -> Iterator[Variant]:
     for variant in weighted_variants(natural.but("", _STATIC, target=_difference), competing_too=False):
         if variant.world.get("exposure") == "at visits":
             variant = variant.but(variant.label, _from_first_visit)
+        if variant.world.get("exposure") == "categorical":
+            variant = variant.but(variant.label, larger={ANY_SHAPE: 10})
         if variant.world.get("exposure") == "normal":
             variant = variant.but(
                 variant.label, excuses={ANY_SHAPE: "A density cannot weight them|nobody follows"}

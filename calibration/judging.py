@@ -35,7 +35,8 @@ class Verdict:
 def study(cell: Cell, replicates: int, seed: int = 0) -> Keys:
     """The cell's spec, without any truth that must be stated."""
     simulation = cell.world.simulation()
-    simulation["parameters"]["n"] = RESAMPLED_PEOPLE if cell.variant.bootstrap else PEOPLE
+    people = RESAMPLED_PEOPLE if cell.variant.bootstrap else PEOPLE
+    simulation["parameters"]["n"] = people * cell.times_as_large
     return {
         "seed": zlib.crc32(cell.name.encode()) + seed,
         "simulation": {**simulation, "replicates": replicates, "truth_n": 400_000},

@@ -38,6 +38,7 @@ def _shared(plain: Variant) -> Iterator[Variant]:
         lambda world: {**_exposure(world, type="continuous"), "psi_range": [-1.5, 1.5]},
         world={"exposure": "uneven"},
         effect=0.25,
+        larger={ANY_SHAPE: 3 if plain.bootstrap else 1},
     )
     yield plain.but(
         "a subgroup", lambda world: {"where": "w == 1", "weights": censoring(world, by=["w"], where="w == 1")}

@@ -81,12 +81,14 @@ class World:
         if self.law == "survey":
             return self._survey()
         decided = [self._sickness(), self._exposure(), *self._mediator()]
+        # These need no new draw in each period. Among `variables`, they follow a strategy's exposure.
+        later = [decided.pop()] if self.mediator in ("value", "absorbing") else []
         table = {
             "generator": "declared",
             "periods": PERIODS,
             "parameters": {"effect": self.effect},
             "baseline": self._baseline() + decided * self.once,
-            "variables": decided * (not self.once) + self._time_of_death(),
+            "variables": decided * (not self.once) + later + self._time_of_death(),
             "outcomes": [{"name": "died", "hazard": self._hazard()}],
         }
         return table | self._follow_up(table)

@@ -1,5 +1,6 @@
 """The cluster bootstrap. People are resampled, never rows, and a resample is a vector of counts."""
 
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 
 import numpy as np
@@ -10,9 +11,12 @@ from cohortq.data.strata import stratify
 from cohortq.errors import EstimationError
 from cohortq.intervals import bootstrap_interval
 from cohortq.methods.base import Estimates, Estimator
+from cohortq.notes import Note, warning
 from cohortq.results import quantity
 from cohortq.spec.schema import Bootstrap
 from cohortq.streams import Stream
+
+_LEAST_EVENTS = 10  # fewer may all be in one stratum by chance
 
 
 class Resampler:
@@ -28,9 +32,22 @@ class Resampler:
         )
         person, stratum = person[~same], stratum[~same]
         order, sizes = stratum.argsort(kind="stable"), np.bincount(stratum)
+        self._stratum = stratum
         self._everybody, self._people = cohort.people, person[order]
         # Each place in a stratum is filled by a draw from that stratum.
         self._size, self._offset = sizes[stratum[order]], (sizes.cumsum() - sizes)[stratum[order]]
+
+    def doubts(self, cohort: Cohort, events: Iterable[str]) -> Iterator[Note]:
+        rows = cohort.at_risk
+        last_rows = rows[np.append(np.diff(cohort.person[rows]) != 0, True)]
+        for name in dict.fromkeys(events):
+            happened = cohort[name][last_rows] == 1
+            mixed = np.intersect1d(self._stratum[happened], self._stratum[~happened])
+            if min(happened.sum(), (~happened).sum()) >= _LEAST_EVENTS and not len(mixed):
+                yield warning(
+                    f"bootstrap.strata: every resample has the same number of people with '{name}', so the intervals "
+                    "of risks are too narrow. Stratify only by what the study's design fixed."
+                )
 
     def counts(self, random: np.random.Generator) -> Floats:
         drawn = self._offset + (random.random(len(self._people)) * self._size).astype(np.int64)

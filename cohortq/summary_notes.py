@@ -47,7 +47,9 @@ def unbounded_resamples(table: Table, draws: Draws, bootstrap: Bootstrap) -> Ite
     counts = {}
     for row, values in draws.items():
         count = np.count_nonzero(unbounded(values[:, 0], quantity(row[1].quantity)))
-        if count and not math.isnan(table[row]["estimate"]):
+        of_its_log = draws.get((row[0], row[1]._replace(quantity=f"log_{row[1].quantity}")))
+        only_overflows = of_its_log is not None and np.isfinite(of_its_log[:, 0]).all()
+        if count and not only_overflows and not math.isnan(table[row]["estimate"]):
             counts[row] = int(count)
     for row, rows in _worst(counts):
         analysis, key = row

@@ -164,7 +164,21 @@ class DeclaredProcess(Process):
                     raise InputError(
                         f"strategies.{strategy}.{name}: a limit needs a continuous or count variable of `variables`."
                     )
+                if mediator := self._drawn_too_early(name, rules):
+                    raise InputError(
+                        f"strategies.{strategy}.{name}: '{mediator}' reads '{name}' in `baseline`, before any strategy "
+                        "acts, so the truth would lack the effect through it. Declare it in `variables`."
+                    )
         return compiled
+
+    def _drawn_too_early(self, variable: str, rules: Rules) -> str | None:
+        """A baseline variable that follows from this one, and that something later reads."""
+        following = [variable]
+        for equation in self._baseline:
+            if equation.name not in rules and equation.reads.intersection(following):
+                following.append(equation.name)
+        read_later = {name for equation in (*self._variables, *self._endings) for name in equation.reads}
+        return next((name for name in following[1:] if name in read_later), None)
 
     def _world(self, builder: Builder, rules: Rules, drawn: Sequence[Equation]) -> World:
         return World(builder, self._layout, rules, {equation.name for equation in drawn}, self.scope.columns)

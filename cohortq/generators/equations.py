@@ -16,7 +16,7 @@ from cohortq.kernels.machine import Op
 from cohortq.language.checker import check, condition, number
 from cohortq.language.parser import parse
 from cohortq.language.scope import Labels, Scope
-from cohortq.language.tree import Expression, Number
+from cohortq.language.tree import Expression, Number, names
 from cohortq.spec.schema import Label, Section
 
 Pair = Annotated[list[Setting], Field(min_length=2, max_length=2)]
@@ -103,6 +103,11 @@ class Equation:
                 check(parse(a), scope).tree if text else expression(a, scope) for a in arguments
             ]
         self.invalid: dict[World, Value] = {}  # where its arguments are not what the distribution needs
+
+    @property
+    def reads(self) -> set[str]:
+        trees = filter(None, [self._where, self._otherwise, *self._arguments])
+        return {name for tree in trees for name in names(tree)}
 
     def draw(self, world: World) -> Value:
         builder = world.builder

@@ -15,6 +15,7 @@ from cohortq.language.tree import Expression, Name
 from cohortq.methods.base import MethodOptions
 from cohortq.methods.hindsight import hindsight
 from cohortq.methods.weight_doubts import (
+    confounded_before_entry,
     confounded_by_numerator,
     confounded_outside_where,
     unsuited_rows,
@@ -122,6 +123,7 @@ class Sampler:
         notes: list[Note] = []
         for entry in self.entries:
             notes += confounded_by_numerator(entry, cohort, sample.rows, adjusted)
+            notes += confounded_before_entry(entry, cohort, sample.followed, adjusted)
             unweighted = sample.rows[~self.modelled(sample, entry.column)]
             notes += confounded_outside_where(entry, cohort, unweighted, adjusted)
         return notes

@@ -34,6 +34,7 @@ from cohortq.language.tree import Call, Expression, children, names
 from cohortq.methods.base import Estimates, Estimator, Explanation, Method
 from cohortq.methods.future import Future, carried_forward, check_rules
 from cohortq.methods.sample import Sample, Sampler, SurvivalOptions
+from cohortq.methods.stale_columns import stale_columns
 from cohortq.methods.support import Support, changes_nobody
 from cohortq.methods.times import Times, reported_periods, thin_start
 from cohortq.methods.weighting import Weighting
@@ -119,6 +120,10 @@ class Standardization(Method):
         cohort = self._cohort
         terms = [factor.tree for factor in self.design.formula.factors]
         notes = [*self.sampler.doubts(cohort), *self.sampler.confounding_left(cohort, terms)]
+        set_by_rules = sorted({name for rules in self.strategies.values() for name in rules})
+        kept = [name for name in self.baseline if name in self._modelled and name not in set_by_rules]
+        periods, rows, _, _ = self.person_periods(cohort, self.sampler.sample(cohort))
+        notes += stale_columns(periods, rows, set_by_rules, kept)
         for strategy, rules in self.strategies.items():
             read = {name for rule in rules.values() for name in self.future.stored(rule)}
             if unmodelled := sorted(read - self._modelled - {self.future.time}):

@@ -5,13 +5,14 @@ from itertools import combinations
 
 import numpy as np
 
-from cohortq.arrays import Ints
+from cohortq.arrays import Floats, Ints
 from cohortq.data.cohort import Cohort
 from cohortq.errors import counted
 from cohortq.kernels.matrix import constant_within, group_starts
 from cohortq.language.evaluate import evaluate
 from cohortq.language.present import previous
 from cohortq.language.tree import Expression, Name, names
+from cohortq.methods.future import carried_forward
 from cohortq.models.weight_entries import WeightEntry
 from cohortq.notes import Note, warning
 
@@ -96,6 +97,27 @@ def confounded_outside_where(
         )
 
 
+def confounded_before_entry(
+    entry: WeightEntry, cohort: Cohort, followed: Ints, adjusted: Iterable[Expression]
+) -> Iterator[Note]:
+    """No weight makes up for who was exposed before their first row at risk. Some entries carry that forward."""
+    numerator = entry.formulas["numerator"].factors if "numerator" in entry.formulas else []
+    kept = [entry.where, *(factor.tree for factor in numerator)]
+    if entry.censoring or not any(entry.column in cohort.layout.reads(tree) for tree in filter(None, kept)):
+        return
+    first_rows = followed[group_starts(cohort.person[followed])[:-1]]
+    before = evaluate(previous(Name(entry.column)), cohort)[first_rows]
+    if not cohort.continues[first_rows].any() or len(np.unique(before[~np.isnan(before)])) < 2:
+        return
+    causes = [factor.tree for factor in entry.formulas["model"].factors]
+    if columns := _unadjusted(entry, cohort, followed, causes, adjusted):
+        yield warning(
+            f"people differ in '{entry.column}' before their first row at risk, and {entry.place} takes that past as "
+            f"given. So confounding by '{columns[0]}' before entry remains. Leave out those exposed before entry, "
+            "or adjust for what led to it."
+        )
+
+
 def _unadjusted(
     entry: WeightEntry,
     cohort: Cohort,
@@ -106,14 +128,35 @@ def _unadjusted(
     """The columns of `trees` that vary, and are neither the time, the entry's own past, nor adjusted for."""
     layout = cohort.layout
     always = filter(None, (layout.time, layout.entry, entry.column))
-    covered = {name for tree in (*adjusted, *map(Name, always)) for name in layout.reads(tree)}
+    adjusted = [*adjusted, *map(Name, always)]
     if cohort.people < cohort.size and layout.exit:
-        covered.add(layout.exit)
+        adjusted.append(Name(layout.exit))
+    covered = {name for tree in adjusted for name in layout.reads(tree)}
+    trees = list(trees)
+    # first(x) does not adjust for the later values of x.
+    later_values = set(carried_forward(trees, layout)) - set(carried_forward(adjusted, layout))
+    starts = group_starts(cohort.person[rows])
+    covered -= {name for name in later_values if not constant_within(cohort[name][rows], starts)}
     return [
         name
         for name in dict.fromkeys(name for tree in trees for name in names(tree))
-        if not covered.issuperset(layout.stored(Name(name))) and len(np.unique(cohort[name][rows])) > 1
+        if not covered.issuperset(layout.stored(Name(name)))
+        and not _is_time_or_past(name, entry, cohort, rows)
     ]
+
+
+def _is_time_or_past(name: str, entry: WeightEntry, cohort: Cohort, rows: Ints) -> bool:
+    """A file may have its own column for the square of time, or for the last exposure."""
+    values = cohort[name][rows]
+    before = evaluate(previous(Name(entry.column)), cohort)[rows]
+    return same_at_each_time(values, cohort, rows) or bool(before.any() and np.array_equal(values, before))
+
+
+def same_at_each_time(values: Floats, cohort: Cohort, rows: Ints) -> bool:
+    """Without periods, whether they are all the same."""
+    time = np.zeros(len(rows)) if cohort.layout.time is None else cohort[cohort.layout.time][rows]
+    order = time.argsort()
+    return not (np.diff(values[order]) != 0)[np.diff(time[order]) == 0].any()
 
 
 def _listed(columns: list[str]) -> str:

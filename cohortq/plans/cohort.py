@@ -48,6 +48,9 @@ class CohortPlan(Plan):
             yield from near_duplicates(name, self._table.columns[name])
         yield from dict.fromkeys(self.cohort.scope.notes)
         yield from skipped_periods(self.cohort)
+        if self.replicates:
+            events = [name for name in endings(self.spec.analyses) if name in self.cohort.scope.used]
+            yield from self.resampler.doubts(self.cohort, events)
         lists = [given.get("times") for given in self.spec.analyses.values()]
         times = [
             time for each in lists if isinstance(each, list) for time in each if isinstance(time, int | float)

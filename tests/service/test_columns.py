@@ -43,7 +43,13 @@ def test_unused_columns_are_left_out_or_named(named, database, empty_url, store)
 
 def test_a_worker_loads_only_what_the_study_reads(named, database):
     study = store_study(database, prepare_study(named))
-    assert set(Runner(Ledger(database, 60))._prepare(study)._table.columns) == {"id", "time", "event", "a", "z"}
+    assert set(Runner(Ledger(database, 60))._prepare(study)._table.columns) == {
+        "id",
+        "time",
+        "event",
+        "a",
+        "z",
+    }
 
 
 def test_the_report_shows_value_labels(shell, study):

@@ -53,6 +53,31 @@ STICKY = WORKERS.assign(a=((WORKERS.id % 2 == 0) ^ (WORKERS.dose > 2.8)).astype(
 OFF_WHEN_SICK = WORKERS.assign(a=WORKERS.a * (1 - WORKERS.sick))
 WHEN_WELL = {"exposure": "a", "model": "lag(a)", "where": "sick == 0"}
 UNEVEN = WORKERS.assign(entry=WORKERS.t**2, exit=(WORKERS.t + 1) ** 2, start=WORKERS.t, stop=WORKERS.t + 1)
+LATE = PERIODS | {"at_risk": "t >= 3"}
+ABSORBING = {"model": "z", "type": "absorbing"}
+STARTS = TREATED.assign(start=TREATED.a.groupby(TREATED.id).diff().fillna(TREATED.a))
+GRACE = {**KM, "strategies": {"grace": {"a": "where(t >= 3, 1, a)"}}}
+HIGH = derived(PERIODS, high="dose > 1")
+OF_HIGH = [{"exposure": "high", "model": "sick"}]
+STORED = PEOPLE.assign(z2=PEOPLE.z**2, a_z=PEOPLE.a * PEOPLE.z)
+WITH_COPIES = WORKERS.assign(t2=WORKERS.t**2, before=WORKERS.a.groupby(WORKERS.id).shift(fill_value=0))
+
+
+def with_ends(n=2000):
+    """Exposure is common among those with a middling end of follow-up."""
+    random = np.random.default_rng(1)
+    end = random.integers(2, 14, n)
+    a = random.random(n) < np.where((end > 5) & (end < 10), 0.7, 0.2)
+    life = random.exponential(15, n)
+    frame = pd.DataFrame(
+        {"id": range(n), "a": a, "end": end, "time": np.minimum(life, end), "event": life <= end}
+    )
+    return frame.assign(exit=np.ceil(frame.time), guessed=np.where(frame.event, 13, end))
+
+
+def to_the_end(end="end", model="1", shape=SPELLS):
+    return spec(shape, method="snaftm", exposure={"name": "a", "model": model}, follow_up_end=end)
+
 
 # The data; the spec with the slip; what is said of it; and the spec without it.
 SLIPS = {
@@ -296,6 +321,119 @@ SLIPS = {
         "rmst is the time lived from 0, the earliest entry",
         spec(PERIODS, **KM, rmst_from=2),
     ),
+    "people who were treated before entry": (
+        TREATED,
+        weighted(LATE, **ABSORBING),
+        "confounding by 'z' before entry remains",
+        weighted(PERIODS | {"at_risk": "t >= 3", "where": "cum(a and t < 3) == 0"}, **ABSORBING),
+    ),
+    "a numerator that keeps exposure before entry": (
+        WORKERS,
+        spec(
+            LATE, **KM, strategies=NEVER, weights=[{"exposure": "a", "model": "sick", "numerator": "lag(a)"}]
+        ),
+        "before entry remains",
+        spec(LATE, **KM, strategies=NEVER, weights=[{"exposure": "a", "model": "sick + lag(a)"}]),
+    ),
+    "a grace period, weighted under another name": (
+        STARTS,
+        spec(PERIODS, **GRACE, weights=[{"exposure": "start", "model": "z", "where": "lag(a) == 0"}]),
+        "`weights` has no model of it",
+        spec(PERIODS, **GRACE, weights=[{"exposure": "a", **ABSORBING}]),
+    ),
+    "a rule that reads what its variable is derived from": (
+        WORKERS,
+        spec(HIGH, **KM, weights=OF_HIGH, strategies={"cap": {"high": "where(dose > 2, 0, high)"}}),
+        "reads 'dose', from which 'high' is derived",
+        spec(HIGH, **KM, weights=OF_HIGH, strategies={"cap": {"high": "where(sick, 0, high)"}}),
+    ),
+    "a numerator whose first value alone is adjusted for": (
+        WORKERS,
+        spec(
+            PERIODS,
+            model="a + first(sick)",
+            weights=[{"exposure": "a", "model": "sick", "numerator": "sick"}],
+        ),
+        "confounding by 'sick' remains",
+        spec(
+            PERIODS,
+            model="a + first(sick)",
+            weights=[{"exposure": "a", "model": "sick", "numerator": "first(sick)"}],
+        ),
+    ),
+    "a numerator of the file's columns": (
+        WITH_COPIES,
+        weighted(model="sick + z + before", numerator="z"),
+        "the numerator of weights[1] depends on",
+        weighted(model="sick + z + before", numerator="before + t2"),
+    ),
+    "a numerator that differs among followers": (
+        WORKERS,
+        spec(
+            PERIODS,
+            **KM,
+            strategies={"s": {"a": "sick"}},
+            weights=[{"exposure": "a", "model": "sick", "numerator": "lag(a)"}],
+        ),
+        "differs among the followers",
+        spec(
+            PERIODS,
+            **KM,
+            strategies={"s": {"a": "where(t == 0, 1, lag(a))"}},
+            weights=[{"exposure": "a", "model": "sick", "numerator": "lag(a)"}],
+        ),
+    ),
+    "few people behind a weighted curve": (
+        WORKERS,
+        spec(
+            PERIODS, **KM, strategies=NEVER, times=[8], weights=[{"exposure": "a", "model": "sick + lag(a)"}]
+        ),
+        "its interval is often too narrow",
+        spec(
+            PERIODS, **KM, strategies=NEVER, times=[3], weights=[{"exposure": "a", "model": "sick + lag(a)"}]
+        ),
+    ),
+    "a square that the file holds": (
+        STORED,
+        spec(SPELLS, method="standardization", model="z + z2", strategies={"s": {"z": 0}}),
+        "'z2' seems to be computed from 'z'",
+        spec(SPELLS, method="standardization", model="z + I(z**2) + a + group", strategies={"s": {"z": 0}}),
+    ),
+    "an interaction that the file holds": (
+        STORED,
+        plain(
+            SPELLS, method="gformula", outcomes=[{"name": "event", "model": "a + z + a_z"}], strategies=NEVER
+        ),
+        "'a_z' seems to be computed from 'a'",
+        plain(
+            SPELLS, method="gformula", outcomes=[{"name": "event", "model": "a * z + z2"}], strategies=NEVER
+        ),
+    ),
+    "resamples within the outcome": (
+        PEOPLE,
+        spec(SPELLS, **KM) | {"bootstrap": {"replicates": 5, "strata": "event"}},
+        "the same number of people with 'event'",
+        spec(SPELLS, **KM) | {"bootstrap": {"replicates": 5, "strata": "group"}},
+    ),
+    "exposure that is no straight line in the end of follow-up": (
+        with_ends(),
+        to_the_end(),
+        "not in a straight line",
+        to_the_end(model="C(end)"),
+    ),
+    "the exit as the end of follow-up": (with_ends(), to_the_end("exit"), "in the last period", to_the_end()),
+    "the longest follow-up for all who died": (
+        with_ends(),
+        to_the_end("guessed"),
+        "the same time to",
+        to_the_end(),
+    ),
+    "events at time 0 in a Weibull's shape": (
+        with_ends().assign(day=lambda f: np.floor(f.time)),
+        to_the_end(shape={"id": "id", "exit": "day"}),
+        "distorts `shape` and `hr`",
+        to_the_end(),
+    ),
 }
 
 
@@ -324,6 +462,28 @@ def test_a_key_among_a_generators_parameters():
     }
     said = warned(None, {**SIMULATION, **spec({}, model="a"), "simulation": simulation})
     assert "'seed' stands under [simulation.parameters]" in said and "'start'" not in said
+
+
+def test_a_truth_never_lacks_the_effect_through_a_baseline_variable():
+    simulation = {
+        "generator": "declared",
+        "replicates": 2,
+        "periods": 1,
+        "truth_n": 20_000,
+        "outcomes": [{"name": "event", "hazard": "0.5 * m"}],
+        "strategies": NEVER,
+    }
+    a, m = {"name": "a", "bernoulli": 0.5}, {"name": "m", "value": "a"}
+    study = {**spec({}, **KM, strategies=NEVER), "simulation": simulation | {"baseline": [a, m]}}
+    with pytest.raises(InputError, match="'m' reads 'a' in `baseline`"):
+        noted(None, study)
+    results, _ = noted(None, study | {"simulation": simulation | {"baseline": [a], "variables": [m]}})
+    assert pick(results, "risk", "truth", strategy="never") == 0
+
+
+def test_a_ratio_too_large_for_a_float_is_not_called_infinite():
+    frame = PEOPLE.assign(tiny=PEOPLE.z / 1200)
+    assert "infinite" not in warned(frame, spec(SPELLS, model="tiny") | {"bootstrap": {"replicates": 40}})
 
 
 def test_a_binary_variable_cannot_be_set_to_2():

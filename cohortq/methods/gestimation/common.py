@@ -18,6 +18,7 @@ from cohortq.language.formula import compile_formula
 from cohortq.language.parser import parse
 from cohortq.language.tree import Name
 from cohortq.methods.base import Explanation, Method
+from cohortq.methods.gestimation.end_doubts import end_set_by_outcome, exposure_follows_end
 from cohortq.methods.sample import FollowUpOptions, Sampler
 from cohortq.methods.weighting import Weighting
 from cohortq.models.design import Design
@@ -230,6 +231,11 @@ class Histories:
             _MODEL, self.terms, regression, fit, weight, errors=errors, design=self._method.design
         )
         notes += [*fit_notes(_MODEL, self.terms, fit), *self._of_decisions(regression.mean(fit), weight > 0)]
+        notes += end_set_by_outcome(self.span, self.exit - self.entry, self.case)
+        residual = weight * (self.exposure[self.modelled] - regression.mean(fit))
+        notes += exposure_follows_end(
+            self._method.nested.exposure.name, residual, self.owner[self.modelled], self.span
+        )
         return Explanation(notes, of_weights + table)
 
     def _of_decisions(self, mean: Floats, fitted: Flags) -> list[Note]:

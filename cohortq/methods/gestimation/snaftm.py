@@ -73,6 +73,7 @@ class SnaftmEstimator(Estimator):
             )
             time = given
         self._length[self._starts[1:] - 1] = np.maximum(time - histories.exit[self._cases] + 1, 1e-9)
+        self._events_at_entry = np.count_nonzero(time <= histories.entry[self._cases])
         self._extremes = histories.exposure.min(), histories.exposure.max()
 
         self._owner = histories.owner[histories.modelled]
@@ -205,6 +206,13 @@ class SnaftmEstimator(Estimator):
         found = self._histories.explain(self._regression, *self._full[1:3])
         if self._method.event_time is None:
             found.notes.extend(coarse_event_times(np.diff(self._starts).astype(float), "Give `event_time`."))
+        if self._events_at_entry:
+            found.notes.append(
+                warning(
+                    f"{counted(self._events_at_entry, 'event')} at time 0, where a Weibull has none. "
+                    "That distorts `shape` and `hr`. Give such events a short time, such as half a day."
+                )
+            )
         try:
             values, low, high = self._point(name_them=True)
         except EstimationError:

@@ -20,11 +20,13 @@ from cohortq.kernels.matrix import constant_within, group_starts
 from cohortq.language.checker import condition
 from cohortq.language.tree import Call, Expression, Name, Number
 from cohortq.methods.base import Estimator, Method
+from cohortq.methods.future import carried_forward
 from cohortq.methods.gformula.equations import Equation
 from cohortq.methods.gformula.first_period import FirstPeriod
 from cohortq.methods.gformula.loop import Detail, Loop
 from cohortq.methods.gformula.options import CONTINUOUS, GFormulaOptions
 from cohortq.methods.sample import Sample, Sampler
+from cohortq.methods.stale_columns import stale_columns
 from cohortq.methods.support import Support
 from cohortq.notes import Note, warning
 
@@ -125,7 +127,10 @@ class GFormula(Method):
 
     def doubts(self) -> list[Note]:
         periods = self.periods(self._cohort)
+        changing = {*self._set_by_rules, *(equation.name for equation in self.equations)}
+        kept = [name for name in carried_forward(self._trees(None), self.layout) if name not in changing]
         return [
+            *stale_columns(periods, self.sampler.sample(periods).followed, self._set_by_rules, kept),
             *self.sampler.doubts(periods, self._trees(None)),
             *self.first_period.notes(self.variables, self._set_by_rules),
             *self._fixed_but_drawn(periods),

@@ -24,6 +24,7 @@ from cohortq.results import Key
 from cohortq.streams import Stream
 
 _FEW = 0.01  # an effective sample under this share of all who are at risk, or under 10, is almost nobody
+_ENOUGH = 30  # for an interval to cover as it should
 
 
 class KaplanMeierEstimator(Estimator):
@@ -182,6 +183,15 @@ class KaplanMeierEstimator(Estimator):
                 f"'{name}' has almost no followers: at {shown(steps.ends[step])} they count as "
                 f"{curve.effective_n[step]:.0f} of {everybody[step]:,.0f} people. "
                 "Its curve and its interval cannot be trusted."
+            )
+        elif (
+            self._options.weights
+            and (few := curve.effective_n < np.minimum(_ENOUGH, everybody / 5))[shown_steps].any()
+        ):
+            step = shown_steps[few[shown_steps]][-1]
+            yield warning(
+                f"at {shown(steps.ends[step])}, the weighted people of '{name}' count as only "
+                f"{curve.effective_n[step]:.0f}. With so few, its interval is often too narrow."
             )
 
     def _where_rmst_starts(self) -> Iterator[Note]:

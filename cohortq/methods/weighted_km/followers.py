@@ -85,6 +85,13 @@ def related(one: str, other: str, layout: Layout) -> bool:
     return any(reads_present(Name(a), b, layout.definitions) for a, b in ((one, other), (other, one)))
 
 
+def _parents_read(rule: Expression, variable: str, layout: Layout) -> list[str]:
+    """The columns that a derived variable is made of, if its rule reads them all, and not only through it."""
+    parents = [name for name in layout.stored(Name(variable)) if name not in (variable, layout.time)]
+    apart = with_present(rule, variable, Number(0), layout.definitions)
+    return parents if all(reads_present(apart, name, layout.definitions) for name in parents) else []
+
+
 class Followers:
     """Of one strategy, in one data set. Positions and flags are over the sample's `rows`."""
 
@@ -145,14 +152,22 @@ class Followers:
         name, layout = self._strategy.name, self._strategy.layout
         exposures = [entry for entry in sampler.entries if not entry.censoring]
         entries = [entry for entry in exposures if entry.column == variable]
+        rule = self._strategy.rules[variable]
         if not entries:
-            same_for_all = set(names(self._strategy.rules[variable])) <= {layout.time}
-            if not exposures and not same_for_all:
+            same_for_all = set(names(rule)) <= {layout.time}
+            # An entry for a column that no rule sets may weight this variable under another name.
+            has_a_stand_in = any(entry.column not in self._strategy.rules for entry in exposures)
+            if reads_present(rule, variable, layout.definitions) or not (same_for_all or has_a_stand_in):
                 yield warning(
                     f"the rule of '{name}' for '{variable}' differs between people, and `weights` has no model of "
                     "it. So the curve is of those who happened to agree, and is biased even without confounding. "
-                    "Add an `exposure` entry."
+                    f'Add an entry with exposure = "{variable}".'
                 )
+        elif parents := _parents_read(rule, variable, layout):
+            yield warning(
+                f"the rule of '{name}' reads '{parents[0]}', from which '{variable}' is derived. "
+                f"No weight models that, so its curve is biased. Write the rule in '{variable}', or use `gformula`."
+            )
         elif entries[0].family == "normal":
             yield warning(
                 f"the followers of '{name}' have one exact value of '{variable}', which {entries[0].place} takes as "

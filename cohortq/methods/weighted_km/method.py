@@ -12,10 +12,10 @@ from cohortq.engine.strategies import NATURAL, Limit, compile_strategies
 from cohortq.errors import InputError, located, suggest
 from cohortq.generators.base import Estimand
 from cohortq.language.checker import condition
-from cohortq.language.tree import Call, Expression, Name, Number, names
+from cohortq.language.tree import Call, Expression, Name, Number
 from cohortq.methods.base import Method
 from cohortq.methods.sample import Sampler
-from cohortq.methods.weight_doubts import confounded_by_numerator
+from cohortq.methods.weight_doubts import confounded_before_entry, confounded_by_numerator, same_at_each_time
 from cohortq.methods.weighted_km.estimator import KaplanMeierEstimator
 from cohortq.methods.weighted_km.followers import Followers, Rules, Strategy, related
 from cohortq.methods.weighted_km.options import KaplanMeierOptions
@@ -97,8 +97,9 @@ class WeightedKaplanMeier(Method):
         if self.options.by:
             return notes + sampler.confounding_left(cohort)
         for strategy in self.strategies:
-            notes += Followers(strategy, sampler, cohort).doubts(sampler, cohort)
-            notes += self._numerator_doubts(strategy)
+            followers = Followers(strategy, sampler, cohort)
+            notes += followers.doubts(sampler, cohort)
+            notes += self._numerator_doubts(strategy, followers)
         return list(dict.fromkeys(notes))
 
     def _misdirected_weights(self) -> Iterator[Note]:
@@ -118,15 +119,21 @@ class WeightedKaplanMeier(Method):
                     f"which '{entry.column}' is given at random, and not of the groups as they are."
                 )
 
-    def _numerator_doubts(self, strategy: Strategy) -> Iterator[Note]:
+    def _numerator_doubts(self, strategy: Strategy, followers: Followers) -> Iterator[Note]:
         """A numerator is harmless only if it is the same for all of a strategy's followers."""
         if strategy.random or not strategy.rules:  # these take no numerator
             return
         cohort = self._cohort
         rows = self.sampler.sample(cohort).rows
-        static = [name for name, rule in strategy.rules.items() if set(names(rule)) <= {cohort.layout.time}]
+        following = rows[followers.positions]
+        static = [
+            name for name in strategy.rules if same_at_each_time(cohort[name][following], cohort, following)
+        ]
         for entry in self.sampler.entries:
-            if entry in strategy.left_alone or "numerator" not in entry.formulas:
+            if entry in strategy.left_alone:
+                continue
+            yield from confounded_before_entry(entry, cohort, rows, [])
+            if "numerator" not in entry.formulas:
                 continue
             yield from confounded_by_numerator(entry, cohort, rows, map(Name, static))
             if entry.column in strategy.rules and entry.column not in static:
