@@ -89,6 +89,8 @@ def periods_from_jobs(
     spells = _read_spells(jobs_file, jobs.id or str(data.id), jobs, people, notes)
     _check_scales(people, spells, data.time, jobs, problems)
     rates = [*jobs.rates, *(jobs.matrix.rates if jobs.matrix else ())]
+    if jobs.matrix is not None:
+        jobs_file.column(jobs.matrix.job)  # raises if the spells lack it
     people_file.refuse_taken("data.jobs", [data.time, FOLLOWED, AT_WORK, LAST, *rates])
     problems.raise_any()
 

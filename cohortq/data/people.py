@@ -46,14 +46,15 @@ class File:
         if isinstance(values, Words):
             values = self._numbers_of_text(name, column, values)
         if mend is not None:
-            self.refuse(~np.isfinite(values), f"'{name}' is missing", mend)
+            self.refuse(np.isnan(values), f"'{name}' is missing", mend)
+            self.refuse(np.isinf(values), f"'{name}' is infinite", "Correct it.")
         return values
 
     def _numbers_of_text(self, name: str, column: Column, words: Words) -> Floats:
         values = numbers_of_labels(column)
         if (codes := np.isnan(values)).any():
             code = words.labels[words.codes[words.rows_with(codes)[0]]]
-            mend = mend_for_code(name, code) if "." in code or "," in code else "Correct those cells."
+            mend = mend_for_code(name, code, can_derive=False)
             raise InputError(
                 f"{self.place}: column '{name}' must hold numbers or dates: {words.first_with(codes)}. {mend}"
             )

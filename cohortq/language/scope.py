@@ -132,9 +132,11 @@ class Scope:
         )
 
 
-def mend_for_code(name: str, code: str) -> str:
+def mend_for_code(name: str, code: str, *, can_derive: bool = True) -> str:
     if re.fullmatch(r"[-+0-9\s]*[.,][0-9.,]+", code):
         return 'Set `decimal` to "," or "." in [data].'
+    if not can_derive:
+        return "Correct those cells."
     return (
         f"Derive a number for it, as in where({name} == '{code}', 0, {name}). Or, in [data.types], make the column "
         'a "category", or a "number" that is missing there.'
