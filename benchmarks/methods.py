@@ -9,7 +9,7 @@ from pathlib import Path
 
 from measure import measured
 
-from cohortq.study import prepare_study
+from cohortq.study.preparation import prepare_study
 
 EXPOSURE = '{ name = "exposed", model = "lag(exposed) + sick + t", where = "at_work == 1" }'
 NESTED = {

@@ -13,7 +13,7 @@ from measure import measured
 from sqlalchemy import func, select
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
-from cohortq.study import prepare_study
+from cohortq.study.preparation import prepare_study
 from cohortq_db.ledger import Ledger
 from cohortq_db.models import Chunk
 from cohortq_db.schema import connect

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from calibration.cells import ANY_SHAPE, RESAMPLES, Keys, Target, Variant
 from calibration.weights import EXPOSURE_WEIGHTS, UNEQUAL_SPELLS, censoring, exposure, weighted_variants
-from calibration.worlds import PERIODS, World
+from calibration.worlds import PERIODS, SHAPES, World
 
 _STATIC = {"strategies": {"never": {"a": 0}, "other": {"a": 1}}, "reference": "never", "times": [PERIODS]}
 _DIFFERENCE = {
@@ -14,6 +14,7 @@ _DIFFERENCE = {
     "term": "",
     "time": PERIODS,
 }
+_FEW_FOLLOWERS = "almost no followers|its interval is often too narrow"
 _NATURAL = {**_DIFFERENCE, "quantity": "risk", "strategy": "natural"}
 
 
@@ -86,9 +87,16 @@ def weighted_km() -> Iterator[Variant]:
     natural = Variant("weighted_km", "the natural course", unweighted, lambda world: Target(_NATURAL))
     yield natural
     yield natural.but("the Aalen filter", lambda world: {"observed": _registered(world)})
-    natural = natural.but(
-        "", larger={"varying end": 10}
-    )  # few of those followed to the end are never exposed
+    yield natural.but(
+        "few followers",
+        weighted,
+        world={"exposure": "categorical"},
+        target=_difference,
+        excuses={shape: _FEW_FOLLOWERS for shape in SHAPES if shape not in ("spells", "one row a person")}
+        | {"spells": UNEQUAL_SPELLS},
+    )
+    # Only a third are followed to the last period, and enough of them must follow each strategy.
+    natural = natural.but("", world={"drive_of_end": 0.1}, larger={"varying end": 4})
     plain = natural.but("", weighted, target=_difference, excuses={"spells": UNEQUAL_SPELLS})
     yield plain.but("a bootstrap", bootstrap=RESAMPLES)
     yield plain.but("a dynamic rule", _rule("sick"))
@@ -119,7 +127,7 @@ def weighted_km() -> Iterator[Variant]:
         if variant.world.get("exposure") == "at visits":
             variant = variant.but(variant.label, _from_first_visit)
         if variant.world.get("exposure") == "categorical":
-            variant = variant.but(variant.label, larger={ANY_SHAPE: 10})
+            variant = variant.but(variant.label, larger={ANY_SHAPE: 5, "varying end": 15})
         if variant.world.get("exposure") == "normal":
             variant = variant.but(
                 variant.label, excuses={ANY_SHAPE: "A density cannot weight them|nobody follows"}

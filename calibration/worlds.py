@@ -53,6 +53,7 @@ class World:
     mediator: str | None = None
     missing: bool = False  # whether `w` is missing for some, completely at random
     share_with_w: float = 0.5
+    drive_of_end: float = 0.5  # under a varying end: the log odds ratio of exposure for one more period
 
     @property
     def once(self) -> bool:
@@ -116,7 +117,9 @@ class World:
         return {"name": "sick", "bernoulli": f"expit(-1{frailty}{feedback})"}
 
     def _exposure(self) -> dict[str, Any]:
-        drive = "0.7 * sick + 0.5 * true_w" + " + 0.5 * (end - 4)" * (self.shape == "varying end")
+        drive = "0.7 * sick + 0.5 * true_w" + f" + {self.drive_of_end} * (end - 4)" * (
+            self.shape == "varying end"
+        )
         with_past = drive + " + 0.7 * lag(a)" * self.remembers
         distribution: dict[str, Any] = {
             "binary": {"bernoulli": f"expit(-0.8 + {with_past})"},

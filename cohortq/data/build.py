@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from cohortq.arrays import Floats, Ints
+from cohortq.common.arrays import Floats, Ints
 from cohortq.data.cohort import Cohort, Layout
 from cohortq.data.columns import fetch, scope_of
 from cohortq.errors import InputError, Problems, counted, located, shown, suggest

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from cohortq.arrays import Flags, Floats, Ints, Item
+from cohortq.common.arrays import Flags, Floats, Ints, Item
 from cohortq.errors import InputError, counted, shown
 from cohortq.kernels.matrix import group_starts
 from cohortq.language.checker import HISTORIES

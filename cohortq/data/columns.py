@@ -6,11 +6,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cohortq.arrays import Floats, Ints
+from cohortq.common.arrays import Floats, Ints
+from cohortq.common.notes import Note, information, warning
 from cohortq.errors import shown
 from cohortq.language.scope import Scope, Traits
 from cohortq.language.tree import Name
-from cohortq.notes import Note, information, warning
 from cohortq.readers.table import Column, Table, Words
 from cohortq.readers.text import numbers_of_labels
 

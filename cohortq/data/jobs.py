@@ -10,12 +10,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from cohortq.arrays import Floats, Ints
+from cohortq.common.arrays import Floats, Ints
+from cohortq.common.notes import Note, information, warning
 from cohortq.data.people import FOLLOWED, LAST, File, repeated
 from cohortq.data.periods import runs, whole_periods
 from cohortq.errors import InputError, Problems, counted, located, shown
 from cohortq.language.calendar import years_between
-from cohortq.notes import Note, information, warning
 from cohortq.readers.table import Table, numbers
 from cohortq.spec.schema import Data, Jobs, Matrix
 

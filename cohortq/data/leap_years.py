@@ -4,12 +4,12 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from cohortq.common.notes import Note, warning
 from cohortq.data.cohort import Cohort
 from cohortq.errors import counted
 from cohortq.language.evaluate import evaluate
 from cohortq.language.scope import Boundary
 from cohortq.language.tree import Name
-from cohortq.notes import Note, warning
 
 
 def near_boundaries(cohort: Cohort, reported_times: Sequence[float]) -> Iterator[Note]:

@@ -7,13 +7,13 @@ from pathlib import Path
 import pandas as pd
 import pyarrow as pa
 
+from cohortq.common.notes import Note
 from cohortq.data.jobs import periods_from_jobs
 from cohortq.data.people import LAST
 from cohortq.data.wide import periods_from_visits
 from cohortq.errors import InputError, located, suggest
 from cohortq.language.parser import parse
 from cohortq.language.tree import names
-from cohortq.notes import Note
 from cohortq.readers.files import read_file
 from cohortq.readers.frames import read_frame
 from cohortq.readers.table import Table

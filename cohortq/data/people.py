@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from cohortq.arrays import Flags, Floats, Ints
+from cohortq.common.arrays import Flags, Floats, Ints
+from cohortq.common.notes import Note
 from cohortq.errors import InputError, Problems, counted, suggest
 from cohortq.language.dates import digits_advice
 from cohortq.language.scope import mend_for_code
-from cohortq.notes import Note
 from cohortq.readers.numbers import written
 from cohortq.readers.table import Column, Table, Words, numbers
 from cohortq.readers.text import numbers_of_labels

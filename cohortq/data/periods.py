@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from cohortq.arrays import Floats, Ints
+from cohortq.common.arrays import Floats, Ints
+from cohortq.common.notes import Note, information, warning
 from cohortq.data.cohort import Cohort, Layout
 from cohortq.errors import InputError, counted, shown
 from cohortq.language.scope import Boundary
 from cohortq.language.tree import Name
-from cohortq.notes import Note, information, warning
 
 TIME = "t"
 _MAX_ROWS = 50_000_000

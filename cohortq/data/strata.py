@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cohortq.arrays import Floats, Ints
+from cohortq.common.arrays import Floats, Ints
 from cohortq.data.cohort import Cohort
 from cohortq.kernels.groups import in_group_order, small_whole_codes
 from cohortq.language.tree import Name

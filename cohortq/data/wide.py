@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from cohortq.arrays import Flags, Floats, Ints
+from cohortq.common.arrays import Flags, Floats, Ints
+from cohortq.common.notes import Note, information
 from cohortq.data.people import FOLLOWED, LAST, File, repeated
 from cohortq.data.periods import runs, whole_periods
 from cohortq.errors import InputError, Problems, counted, shown, suggest
-from cohortq.notes import Note, information
 from cohortq.readers.numbers import written
 from cohortq.readers.table import Column, Table, Words, numbers
 from cohortq.readers.text import as_words

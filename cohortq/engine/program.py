@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cohortq.arrays import Floats, Ints
+from cohortq.common.arrays import Floats, Ints
 from cohortq.engine.builder import Builder, Memory, Pace, Value
 from cohortq.kernels.machine import Code, Crowd, Op, simulate
 

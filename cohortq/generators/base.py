@@ -2,18 +2,17 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Mapping
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from cohortq.arrays import Floats
+from cohortq.analysis.estimand import Estimand
+from cohortq.common.arrays import Floats
 from cohortq.data.cohort import Cohort
 from cohortq.language.scope import Scope
-from cohortq.results import Key
+from cohortq.methods.gformula.estimator import GFormulaEstimator
+from cohortq.results.vocabulary import Key
 from cohortq.spec.schema import Data, Section, Simulation
-
-if TYPE_CHECKING:
-    from cohortq.methods.gformula.estimator import GFormulaEstimator
 
 
 class Truth(NamedTuple):
@@ -21,22 +20,12 @@ class Truth(NamedTuple):
     mcse: float = 0.0
 
 
-class Estimand(NamedTuple):
-    """What an analysis means by a risk and by a contrast."""
-
-    causes: tuple[str, ...] = ()  # the outcomes that it lets happen. It takes any other for censoring
-    reference: str | None = None
-    strategies: str = "{}"  # as the spec gives them, in JSON
-    method: str = ""  # where the same quantity means different things in different methods
-    rmst_from: float | None = None  # by default, the earliest entry
-
-
 class Source(NamedTuple):
     """The user's own cohort, for a generator that imitates it."""
 
     cohort: Cohort
     id: str | None
-    gformula: Callable[[str], "GFormulaEstimator"]  # an analysis of the spec, fitted to it
+    gformula: Callable[[str], GFormulaEstimator]  # an analysis of the spec, fitted to it
 
 
 class Generator(ABC):

@@ -8,14 +8,15 @@ from typing import Any, Self
 import numpy as np
 from pydantic import Field, create_model, model_validator
 
-from cohortq.arrays import Floats
+from cohortq.analysis.estimand import Estimand
+from cohortq.common.arrays import Floats
 from cohortq.data.cohort import Cohort, Layout
 from cohortq.engine.builder import Builder, Value
 from cohortq.engine.program import Outcome, Program, gather
 from cohortq.engine.strategies import NATURAL, Limit, Rules, Setting, Strategies, compile_strategies
 from cohortq.engine.world import Observed, World
 from cohortq.errors import InputError, located
-from cohortq.generators.base import Estimand, Generator, Source, Truth
+from cohortq.generators.base import Generator, Source, Truth
 from cohortq.generators.equations import NEEDS, Declaration, Ending, Equation, expression
 from cohortq.generators.process import Period, Piece, Process, refuse_invalid, watch
 from cohortq.generators.spells import ENTRY, EXIT, as_spells
@@ -24,7 +25,7 @@ from cohortq.language.checker import condition
 from cohortq.language.evaluate import evaluate
 from cohortq.language.scope import Scope
 from cohortq.language.tree import Call, Name, Number
-from cohortq.results import Key
+from cohortq.results.vocabulary import Key
 from cohortq.spec.schema import Label, Section, Simulation, validated
 
 

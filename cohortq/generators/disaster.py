@@ -12,10 +12,11 @@ from typing import Any
 import numpy as np
 from pydantic import Field
 
-from cohortq.arrays import Floats
-from cohortq.generators.base import Estimand, Source, Truth
+from cohortq.analysis.estimand import Estimand
+from cohortq.common.arrays import Floats
+from cohortq.generators.base import Source, Truth
 from cohortq.generators.declared import BuiltIn, Size
-from cohortq.results import Key
+from cohortq.results.vocabulary import Key
 from cohortq.spec.schema import Simulation
 
 _DECLARATION = """

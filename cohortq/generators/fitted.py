@@ -9,20 +9,21 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from pydantic import Field
 
-from cohortq.arrays import Floats
+from cohortq.analysis.estimand import Estimand
+from cohortq.common.arrays import Floats
 from cohortq.data.cohort import Cohort
 from cohortq.engine.builder import Builder
 from cohortq.engine.program import Program
 from cohortq.engine.strategies import NATURAL, Rules, Setting, Strategies, compile_strategies
 from cohortq.errors import InputError, located, suggest
-from cohortq.generators.base import Estimand, Generator, Source, Truth
+from cohortq.generators.base import Generator, Source, Truth
 from cohortq.generators.declared import Stated, constant, free_parameters, stated_truths
 from cohortq.generators.process import Period, Piece, Process
 from cohortq.kernels.machine import Op
 from cohortq.kernels.matrix import constant_within, group_starts
 from cohortq.language.scope import Scope
 from cohortq.language.tree import Name
-from cohortq.results import Key
+from cohortq.results.vocabulary import Key
 from cohortq.spec.schema import Data, Section, Simulation, validated
 
 if TYPE_CHECKING:

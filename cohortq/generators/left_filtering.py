@@ -11,11 +11,12 @@ from typing import Any, Literal
 import numpy as np
 from pydantic import Field
 
-from cohortq.arrays import Floats
-from cohortq.engine.survival import contrasts, mean_times
-from cohortq.generators.base import Estimand, Source, Truth
+from cohortq.analysis.contrasts import contrasts, mean_times
+from cohortq.analysis.estimand import Estimand
+from cohortq.common.arrays import Floats
+from cohortq.generators.base import Source, Truth
 from cohortq.generators.declared import BuiltIn, Size
-from cohortq.results import Key
+from cohortq.results.vocabulary import Key
 from cohortq.spec.schema import Simulation
 
 _YEARS = 20

@@ -11,14 +11,15 @@ from typing import Literal
 import numpy as np
 from pydantic import Field
 
-from cohortq.arrays import Floats, Ints
+from cohortq.analysis.estimand import Estimand
+from cohortq.common.arrays import Floats, Ints
 from cohortq.errors import EstimationError
-from cohortq.generators.base import Estimand, Generator, Source, Truth
+from cohortq.generators.base import Generator, Source, Truth
 from cohortq.kernels.distributions import mix, uniform
 from cohortq.kernels.jit import lean
 from cohortq.kernels.vector import bits, from_bits, log, widen
 from cohortq.models.hazards import CoxModel, build_risk_sets
-from cohortq.results import Key
+from cohortq.results.vocabulary import Key
 from cohortq.spec.schema import Section, Simulation
 
 _BLOCK = 8192

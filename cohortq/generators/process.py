@@ -12,17 +12,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cohortq.arrays import Floats
+from cohortq.analysis.contrasts import contrasts, mean_times, risk_curves
+from cohortq.analysis.estimand import Estimand
+from cohortq.common.arrays import Floats
 from cohortq.engine import draws
 from cohortq.engine.builder import Builder, Value
 from cohortq.engine.program import Outcome, Program
 from cohortq.engine.strategies import NATURAL, Rules, Strategies
-from cohortq.engine.survival import carry, contrasts, mean_times, risk_curves
+from cohortq.engine.survival import carry
 from cohortq.errors import InputError, located
-from cohortq.generators.base import Estimand, Truth
+from cohortq.generators.base import Truth
 from cohortq.kernels.groups import followed_rows
 from cohortq.kernels.machine import Op
-from cohortq.results import Key
+from cohortq.results.vocabulary import Key
 
 _PARTS = 20  # of a truth, whose spread gives its Monte Carlo error
 _PIECE = 100_000  # person-periods made at a time

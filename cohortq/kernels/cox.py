@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cohortq.arrays import Flags, Floats, Ints
+from cohortq.common.arrays import Flags, Floats, Ints
 from cohortq.kernels.jit import inlined, kernel, lean
 from cohortq.kernels.lanes import filled, load, plus, store
 from cohortq.kernels.matrix import FEW, gather

@@ -6,7 +6,7 @@ in the row's last step.
 
 import numpy as np
 
-from cohortq.arrays import Flags, Floats, Ints
+from cohortq.common.arrays import Flags, Floats, Ints
 from cohortq.kernels.jit import kernel
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cohortq.arrays import Floats
+from cohortq.common.arrays import Floats
 from cohortq.kernels.jit import inlined, kernel, lean
 from cohortq.kernels.matrix import BLOCK, Matrix, block_predictor, group_predictor, longest_group
 from cohortq.kernels.newton import likelihood

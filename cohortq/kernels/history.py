@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from cohortq.arrays import Flags, Floats, Ints
+from cohortq.common.arrays import Flags, Floats, Ints
 from cohortq.kernels.jit import kernel
 
 

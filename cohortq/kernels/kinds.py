@@ -5,7 +5,7 @@ Among 100,000 kinds, the chance that any two are merged is 3e-10.
 
 import numpy as np
 
-from cohortq.arrays import Floats, Ints
+from cohortq.common.arrays import Floats, Ints
 from cohortq.kernels.distributions import mix
 from cohortq.kernels.jit import kernel
 from cohortq.kernels.matrix import gather, group_starts, longest_group

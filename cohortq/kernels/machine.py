@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cohortq.arrays import Floats, Ints
+from cohortq.common.arrays import Floats, Ints
 from cohortq.kernels.distributions import mix, poisson_quantile, probit, truncated_probit, uniform
 from cohortq.kernels.jit import inlined, kernel, lean
 from cohortq.kernels.vector import aligned, dot, exp, expit, fma, log, widen

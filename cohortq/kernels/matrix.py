@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cohortq.arrays import Flags, Floats, Ints
+from cohortq.common.arrays import Flags, Floats, Ints
 from cohortq.kernels.jit import inlined, kernel, lean
 from cohortq.kernels.lanes import WIDTH
 from cohortq.kernels.vector import add_multiple, bits, widen

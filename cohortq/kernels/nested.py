@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cohortq.arrays import Floats, Ints
+from cohortq.common.arrays import Floats, Ints
 from cohortq.kernels.jit import kernel
 from cohortq.kernels.vector import exp
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba.extending import overload
 
-from cohortq.arrays import Flags, Floats
+from cohortq.common.arrays import Flags, Floats
 from cohortq.kernels.jit import Function, kernel, lean
 from cohortq.kernels.vector import dot
 

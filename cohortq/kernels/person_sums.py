@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cohortq.arrays import Floats, Ints
+from cohortq.common.arrays import Floats, Ints
 from cohortq.kernels.glm import LOGISTIC, NORMAL, logistic_terms
 from cohortq.kernels.jit import kernel, lean
 from cohortq.kernels.lanes import (

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from cohortq.arrays import Flags, Floats
+from cohortq.common.arrays import Flags, Floats
 from cohortq.kernels.glm import NORMAL, spread_out
 from cohortq.kernels.jit import kernel
 from cohortq.kernels.matrix import Matrix

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cohortq.arrays import Floats
+from cohortq.common.arrays import Floats
 from cohortq.kernels.jit import kernel, lean
 from cohortq.kernels.matrix import Matrix, block_predictor, group_predictor
 from cohortq.kernels.vector import expit, widen

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cohortq.arrays import Floats
+from cohortq.common.arrays import Floats
 from cohortq.kernels.distributions import normal_cdf
 from cohortq.kernels.jit import kernel
 from cohortq.kernels.newton import likelihood

@@ -13,7 +13,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from cohortq.arrays import Floats
+from cohortq.common.arrays import Floats
 from cohortq.kernels.jit import inlined, kernel
 
 _LANES = 16

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cohortq.arrays import Floats, Ints
+from cohortq.common.arrays import Floats, Ints
 from cohortq.kernels.jit import kernel
 from cohortq.kernels.newton import likelihood
 

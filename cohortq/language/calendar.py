@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cohortq.arrays import Floats
+from cohortq.common.arrays import Floats
 
 SECONDS_A_DAY = 86_400
 _FIRST_OF_MARCH = 59  # days into a common year

@@ -9,7 +9,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from cohortq.arrays import Floats, Ints
+from cohortq.common.arrays import Floats, Ints
 from cohortq.kernels import history
 from cohortq.language.calendar import days_between, years_between
 from cohortq.language.checker import HISTORIES

@@ -6,12 +6,12 @@ from itertools import pairwise
 
 import numpy as np
 
-from cohortq.arrays import Floats
+from cohortq.common.arrays import Floats
+from cohortq.common.notes import Note, warning
 from cohortq.errors import EstimationError, InputError, shown, suggest
 from cohortq.language.checker import arguments_of, as_number, check, number, number_labelled, numeric
 from cohortq.language.scope import Boundary, Checked, Scope
 from cohortq.language.tree import Call, Expression, Items, Name, Number, Text, written
-from cohortq.notes import Note, warning
 
 _MAX_LEVELS = 500
 _FIRST = Items(())  # stands for a `ref` that was not given

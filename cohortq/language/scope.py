@@ -5,10 +5,10 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from cohortq.arrays import Floats
+from cohortq.common.arrays import Floats
+from cohortq.common.notes import Note
 from cohortq.errors import InputError, shown, suggest
 from cohortq.language.tree import Expression
-from cohortq.notes import Note
 
 Labels = frozenset[str]
 

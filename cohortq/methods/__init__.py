@@ -1,12 +1,12 @@
 """The methods, by the name that a spec gives them."""
 
-from cohortq.methods.base import Method
+from cohortq.analysis.contract import Method
 from cohortq.methods.cox import Cox
-from cohortq.methods.gestimation.snaftm import Snaftm
-from cohortq.methods.gestimation.sncftm import Sncftm
 from cohortq.methods.gformula.method import GFormula
 from cohortq.methods.poisson import Poisson
 from cohortq.methods.sace import Sace
+from cohortq.methods.snaftm import Snaftm
+from cohortq.methods.sncftm import Sncftm
 from cohortq.methods.standardization import Standardization
 from cohortq.methods.weibull import Weibull
 from cohortq.methods.weighted_km.method import WeightedKaplanMeier

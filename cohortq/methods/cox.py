@@ -3,26 +3,27 @@
 With `weights` it is a marginal structural model.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import suppress
 from functools import cached_property
 from typing import Literal
 
 import numpy as np
 
-from cohortq.arrays import Flags, Floats, Ints
+from cohortq.analysis.contract import Context, Estimates, Estimator, Explanation
+from cohortq.analysis.hazard_regression import HazardOptions, HazardRegression
+from cohortq.analysis.speedups import Block
+from cohortq.analysis.streams import Stream
+from cohortq.analysis.weights.pooled import can_stack
+from cohortq.analysis.weights.weighting import Weighting, weights_of_each
+from cohortq.common.arrays import Flags, Floats, Ints
+from cohortq.common.notes import Note, warning
 from cohortq.data.cohort import Cohort
-from cohortq.data.stack import Stack
+from cohortq.data.pooled import Stack
 from cohortq.errors import EstimationError, InputError, located
 from cohortq.kernels.matrix import group_starts
-from cohortq.kernels.stacks import cox_fits
-from cohortq.methods.base import Block, Estimates, Estimator, Explanation
-from cohortq.methods.hazard_regression import HazardOptions, HazardRegression
-from cohortq.methods.weighting import Weighting, weights_of_each
+from cohortq.kernels.pooled import cox_fits
 from cohortq.models.hazards import CoxFit, CoxModel, build_risk_sets, stacked_risk_sets
-from cohortq.models.stacked_weights import can_stack
-from cohortq.notes import Note, warning
-from cohortq.streams import Stream
 
 _HEAVY_TIES = {"breslow": 0.05, "efron": 0.3}
 
@@ -35,12 +36,12 @@ class Cox(HazardRegression):
     Options = CoxOptions
     quantity = "hr"
 
-    def __init__(self, options: CoxOptions, cohort: Cohort, terms: Mapping[str, str]) -> None:
-        super().__init__(options, cohort, terms)
+    def __init__(self, options: CoxOptions, cohort: Cohort, context: Context) -> None:
+        super().__init__(options, cohort, context)
         if not self.design.terms:
             raise InputError("model: there is no term that varies in the rows used. A Cox model needs one.")
         self.sets_key = ("risk sets", self.sampler.key, *options.strata)
-        self.stacks = self.design.conditioning is None and all(map(can_stack, self.sampler.entries))
+        self.can_pool = self.design.conditioning is None and all(map(can_stack, self.sampler.entries))
 
     def doubts(self) -> list[Note]:
         return [*super().doubts(), *self._heavy_ties()]

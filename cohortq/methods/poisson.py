@@ -1,24 +1,24 @@
 """Log-link regression with the sandwich error, which gives risk ratios for a binary outcome (Zou 2004)."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
 
-from cohortq.arrays import Floats
+from cohortq.analysis.contract import Context, Estimates, Estimator, Explanation, Method
+from cohortq.analysis.sample import FollowUpOptions, Sampler
+from cohortq.analysis.streams import Stream
+from cohortq.analysis.terms import Terms
+from cohortq.analysis.weights.weighting import Weighting
+from cohortq.common.arrays import Floats
+from cohortq.common.notes import Note, warning
 from cohortq.data.cohort import Cohort
 from cohortq.errors import EstimationError, InputError, located
 from cohortq.language.checker import condition
 from cohortq.language.formula import compile_formula
-from cohortq.methods.base import Estimates, Estimator, Explanation, Method
-from cohortq.methods.sample import FollowUpOptions, Sampler
-from cohortq.methods.terms import Terms
-from cohortq.methods.weighting import Weighting
 from cohortq.models.design import Design
 from cohortq.models.regression import Fit, Regression
 from cohortq.models.variance import inverse, padded, sandwich_errors
-from cohortq.notes import Note, warning
-from cohortq.streams import Stream
 
 _UNEQUAL = 0.05  # the standard deviation of follow-up, as a share of its mean
 
@@ -32,17 +32,17 @@ class Poisson(Method):
     Options = PoissonOptions
     reference: "PoissonEstimator"
 
-    def __init__(self, options: PoissonOptions, cohort: Cohort, terms: Mapping[str, str]) -> None:
-        super().__init__(options, cohort, terms)
+    def __init__(self, options: PoissonOptions, cohort: Cohort, context: Context) -> None:
+        super().__init__(options, cohort, context)
         self.options = options
         with located("outcome"):
             cohort.scope.require_number(options.outcome)
         with located("where"):
             where = condition(options.where, cohort.scope)
         with located("model"):
-            formula = compile_formula(options.model, cohort.scope, terms)
+            formula = compile_formula(options.model, cohort.scope, context.terms)
         needs = [factor.tree for factor in formula.factors]
-        self.sampler = Sampler(options, [], cohort, terms, where, needs, measured=options.outcome)
+        self.sampler = Sampler(options, [], cohort, context.terms, where, needs, measured=options.outcome)
         with located("model"):
             self.design = Design(formula, cohort, self.sampler.sample(cohort).rows)
             if len(self.design.terms) == self.design.intercept:

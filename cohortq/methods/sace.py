@@ -3,23 +3,22 @@
 Q, the fitted probability of being censored, is added to the outcome model among the uncensored.
 """
 
-from collections.abc import Mapping
 from functools import cached_property
 from typing import Annotated
 
 import numpy as np
 from pydantic import Field
 
-from cohortq.arrays import Floats
+from cohortq.analysis.contract import Context, Estimates, Explanation, MethodOptions
+from cohortq.analysis.streams import Stream
+from cohortq.analysis.weights.entries import WeightOptions
+from cohortq.common.arrays import Floats
+from cohortq.common.notes import Note, warning
 from cohortq.data.cohort import Cohort
 from cohortq.errors import EstimationError, InputError
-from cohortq.methods.base import Estimates, Explanation, MethodOptions
 from cohortq.methods.poisson import LogLinear, Poisson, PoissonEstimator, PoissonOptions
-from cohortq.models.weight_entries import WeightOptions
-from cohortq.notes import Note, warning
-from cohortq.results import Coefficient, Key
+from cohortq.results.vocabulary import Coefficient, Key
 from cohortq.spec.schema import Section
-from cohortq.streams import Stream
 
 _MUCH_INFLATED = 4.0
 
@@ -39,13 +38,13 @@ class SaceOptions(MethodOptions):
 class Sace(Poisson):
     Options = SaceOptions  # type: ignore[assignment]
 
-    def __init__(self, options: SaceOptions, cohort: Cohort, terms: Mapping[str, str]) -> None:
+    def __init__(self, options: SaceOptions, cohort: Cohort, context: Context) -> None:
         if cohort.people < cohort.size:
             raise InputError("this method needs one row a person.")
         weights = [WeightOptions(censoring=entry.name, model=entry.model) for entry in options.censoring]
         given = PoissonOptions(**options.model_dump(exclude={"censoring"}), weights=weights)
         try:
-            super().__init__(given, cohort, terms)
+            super().__init__(given, cohort, context)
         except InputError as error:  # the models are fitted as weights are, but the user wrote `censoring`
             raise InputError(_renamed(str(error))) from None
 

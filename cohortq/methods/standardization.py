@@ -6,13 +6,24 @@ together, the risk that this gives is the mean of 1 - S_i.
 """
 
 import json
-from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
-from cohortq.arrays import Flags, Floats, Ints
+from cohortq.analysis.coefficients import coefficient_table, fit_notes
+from cohortq.analysis.contract import Context, Estimates, Estimator, Explanation, Method
+from cohortq.analysis.contrasts import risk_ratio, share
+from cohortq.analysis.estimand import Estimand
+from cohortq.analysis.sample import Sample, Sampler, SurvivalOptions
+from cohortq.analysis.strategies.future import Future, carried_forward, check_rules
+from cohortq.analysis.strategies.stale_columns import stale_columns
+from cohortq.analysis.strategies.support import Support, changes_nobody
+from cohortq.analysis.streams import Stream
+from cohortq.analysis.times import Times, reported_periods, thin_start
+from cohortq.analysis.weights.weighting import Weighting
+from cohortq.common.arrays import Flags, Floats, Ints
+from cohortq.common.notes import Note, warning
 from cohortq.data.cohort import Cohort
 from cohortq.data.periods import (
     TIME,
@@ -23,28 +34,16 @@ from cohortq.data.periods import (
     whole_periods,
 )
 from cohortq.engine.strategies import NATURAL, Limit, Strategies, compile_strategies
-from cohortq.engine.survival import risk_ratio, share
 from cohortq.errors import EstimationError, InputError, located, shown
-from cohortq.generators.base import Estimand
 from cohortq.kernels.matrix import constant_within, group_starts, predictor
 from cohortq.kernels.risk import expected_events
 from cohortq.language.checker import condition
 from cohortq.language.formula import compile_formula
 from cohortq.language.tree import Call, Expression, children, names
-from cohortq.methods.base import Estimates, Estimator, Explanation, Method
-from cohortq.methods.future import Future, carried_forward, check_rules
-from cohortq.methods.sample import Sample, Sampler, SurvivalOptions
-from cohortq.methods.stale_columns import stale_columns
-from cohortq.methods.support import Support, changes_nobody
-from cohortq.methods.times import Times, reported_periods, thin_start
-from cohortq.methods.weighting import Weighting
 from cohortq.models.design import Design
 from cohortq.models.regression import Fit, Regression
 from cohortq.models.runs import Runs
-from cohortq.models.tables import coefficient_table, fit_notes
-from cohortq.notes import Note, warning
-from cohortq.results import Key
-from cohortq.streams import Stream
+from cohortq.results.vocabulary import Key
 
 _NO_RISK = 1e-9  # what perfect prediction leaves of a risk of 0
 
@@ -58,8 +57,8 @@ class StandardizationOptions(SurvivalOptions):
 class Standardization(Method):
     Options = StandardizationOptions
 
-    def __init__(self, options: StandardizationOptions, cohort: Cohort, terms: Mapping[str, str]) -> None:
-        super().__init__(options, cohort, terms)
+    def __init__(self, options: StandardizationOptions, cohort: Cohort, context: Context) -> None:
+        super().__init__(options, cohort, context)
         self.options = options
         self.estimand = Estimand((options.event,), options.reference, json.dumps(options.strategies))
         cohort.require_follow_up()
@@ -72,7 +71,7 @@ class Standardization(Method):
         with located("where"):
             where = condition(options.where, scope)
         with located("model"):
-            formula = compile_formula(options.model, scope, terms)
+            formula = compile_formula(options.model, scope, context.terms)
         trees = [factor.tree for factor in formula.factors]
         compiled = compile_strategies(options.strategies, options.reference, scope, simulated=False)
         self.strategies = {
@@ -89,7 +88,7 @@ class Standardization(Method):
 
         where, self.period_where = self._split(where)
         needs = [part for tree in trees for part in (self._on_spells(tree) if self.spells else [tree])]
-        self.sampler = Sampler(options, [options.event], cohort, terms, where, needs, predicts=True)
+        self.sampler = Sampler(options, [options.event], cohort, context.terms, where, needs, predicts=True)
         periods, rows, _, _ = self.person_periods(cohort, self.sampler.sample(cohort))
         with located("model"):
             self.design = Design(formula, periods, rows)

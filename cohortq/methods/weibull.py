@@ -4,18 +4,18 @@ from functools import cached_property
 
 import numpy as np
 
-from cohortq.arrays import Floats
+from cohortq.analysis.contract import Estimates, Estimator, Explanation
+from cohortq.analysis.hazard_regression import HazardOptions, HazardRegression
+from cohortq.analysis.streams import Stream
+from cohortq.analysis.times import coarse_event_times
+from cohortq.analysis.weights.weighting import Weighting
+from cohortq.common.arrays import Floats
+from cohortq.common.notes import Note
 from cohortq.data.cohort import Cohort
 from cohortq.data.strata import members, stratum_name
 from cohortq.errors import EstimationError, located
-from cohortq.methods.base import Estimates, Estimator, Explanation
-from cohortq.methods.hazard_regression import HazardOptions, HazardRegression
-from cohortq.methods.times import coarse_event_times
-from cohortq.methods.weighting import Weighting
 from cohortq.models.weibull import WeibullFit, WeibullModel
-from cohortq.notes import Note
-from cohortq.results import Key
-from cohortq.streams import Stream
+from cohortq.results.vocabulary import Key
 
 
 class Weibull(HazardRegression):

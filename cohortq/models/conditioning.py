@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from cohortq.arrays import Floats, Ints
+from cohortq.common.arrays import Floats, Ints
 
 _NEAR = 1e-4  # what earlier columns leave of a column, as a share of its spread
 _ROUNDING = 1e-12  # as a share of its size: with less than this left, it is aliased

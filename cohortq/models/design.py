@@ -7,7 +7,7 @@ from itertools import product
 
 import numpy as np
 
-from cohortq.arrays import Floats, Ints
+from cohortq.common.arrays import Floats, Ints
 from cohortq.data.cohort import Cohort
 from cohortq.errors import InputError
 from cohortq.kernels.matrix import Matrix, by_person

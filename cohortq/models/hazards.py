@@ -5,13 +5,13 @@ from itertools import pairwise
 
 import numpy as np
 
-from cohortq.arrays import Flags, Floats, Ints
+from cohortq.common.arrays import Flags, Floats, Ints
 from cohortq.errors import EstimationError
 from cohortq.kernels import cox
 from cohortq.kernels.matrix import centre, few_kinds
 from cohortq.kernels.newton import Maximum, maximise
+from cohortq.kernels.pooled import JoinedSets, joined_risk_sets
 from cohortq.kernels.risk_sets import RiskSets, risk_sets
-from cohortq.kernels.stacks import JoinedSets, joined_risk_sets
 
 _ONE_STRATUM = np.empty(0, np.int64)
 _NO_LENGTH = "a row's exit differs from its entry only by rounding error. Round the times."

@@ -7,7 +7,7 @@ from typing import Literal
 
 import numpy as np
 
-from cohortq.arrays import Floats, Ints
+from cohortq.common.arrays import Floats, Ints
 from cohortq.errors import EstimationError
 from cohortq.kernels import glm
 from cohortq.kernels.matrix import (

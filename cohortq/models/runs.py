@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cohortq.arrays import Floats, Ints
+from cohortq.common.arrays import Floats, Ints
 from cohortq.kernels.groups import add_over_runs
 
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from cohortq.arrays import Floats, Ints
+from cohortq.common.arrays import Floats, Ints
 from cohortq.errors import EstimationError
 from cohortq.kernels.matrix import Matrix
 from cohortq.kernels.newton import maximise

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cohortq.arrays import Floats, Ints
+from cohortq.common.arrays import Floats, Ints
 from cohortq.errors import EstimationError
 from cohortq.kernels.matrix import centre
 from cohortq.kernels.newton import Maximum, maximise

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cohortq.arrays import Floats
+from cohortq.common.arrays import Floats
 from cohortq.errors import InputError, counted
 from cohortq.language.calendar import date_of
 from cohortq.readers.table import Column, Words

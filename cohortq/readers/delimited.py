@@ -10,8 +10,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
+from cohortq.common.notes import Note, information
 from cohortq.errors import InputError
-from cohortq.notes import Note, information
 from cohortq.readers.limits import check_size
 from cohortq.readers.raw import SAMPLE_ROWS, RawTable, header_rows
 

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from cohortq.arrays import Floats
+from cohortq.common.arrays import Floats
+from cohortq.common.notes import information
 from cohortq.language.calendar import SECONDS_A_DAY
-from cohortq.notes import information
 from cohortq.readers.dates import from_seconds
 from cohortq.readers.frames import duration
 from cohortq.readers.table import Column, numbers

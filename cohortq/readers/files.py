@@ -9,9 +9,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from cohortq.encoding import decode, read_bytes
+from cohortq.common.encoding import decode, read_bytes
+from cohortq.common.notes import Note
 from cohortq.errors import InputError, located
-from cohortq.notes import Note
 from cohortq.readers.delimited import read_delimited
 from cohortq.readers.frames import read_parquet
 from cohortq.readers.limits import check_bytes, unpacked

@@ -5,7 +5,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Collection
 
-from cohortq.notes import Note, information
+from cohortq.common.notes import Note, information
 from cohortq.readers.raw import RawTable
 
 

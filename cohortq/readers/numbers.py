@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cohortq.arrays import Floats
+from cohortq.common.arrays import Floats
 
 _SPACES = r" \x{a0}\x{202f}'\x{2019}"  # which some locales put between thousands
 _PLAIN = r"^[-+]?(([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?|[iI]nf(inity)?)$"

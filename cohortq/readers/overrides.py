@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pyarrow as pa
 
+from cohortq.common.notes import warning
 from cohortq.errors import InputError, counted
 from cohortq.language.calendar import SECONDS_A_DAY, written_date
-from cohortq.notes import warning
 from cohortq.readers.dates import as_dates, from_seconds, in_format
 from cohortq.readers.numbers import written
 from cohortq.readers.raw import Cells, Factor

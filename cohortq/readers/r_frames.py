@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from cohortq.arrays import Floats
+from cohortq.common.arrays import Floats
+from cohortq.common.notes import Note, information
 from cohortq.language.calendar import SECONDS_A_DAY
-from cohortq.notes import Note, information
 from cohortq.readers.dates import from_seconds
 from cohortq.readers.display_formats import from_sas, from_spss, from_stata
 from cohortq.readers.frames import as_text, duration

@@ -7,8 +7,8 @@ from typing import TypeAlias
 
 import pyarrow as pa
 
+from cohortq.common.notes import Note, information
 from cohortq.errors import InputError, counted, suggest
-from cohortq.notes import Note, information
 from cohortq.readers.table import Column
 
 SAMPLE_ROWS = 60

@@ -12,7 +12,7 @@ from collections.abc import Iterator
 from typing import Any
 from xml.etree import ElementTree
 
-from cohortq.notes import Note
+from cohortq.common.notes import Note
 from cohortq.readers.frames import from_objects
 from cohortq.readers.limits import check_bytes, check_size
 from cohortq.readers.raw import SAMPLE_ROWS, RawTable, chosen_sheet, header_rows

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from cohortq.common.notes import Note, warning
 from cohortq.errors import InputError
-from cohortq.notes import Note, warning
 from cohortq.readers.display_formats import from_sas, from_spss, from_stata
 from cohortq.readers.frames import as_text
 from cohortq.readers.limits import check_size

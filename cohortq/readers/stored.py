@@ -15,7 +15,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet
 
-from cohortq.arrays import Floats
+from cohortq.common.arrays import Floats
 from cohortq.readers.table import Column, Table, Words, hash_of
 
 _KEY = b"cohortq"

@@ -9,8 +9,8 @@ from typing import Any, Literal
 
 import numpy as np
 
-from cohortq.arrays import Flags, Floats, Ints
-from cohortq.notes import Note
+from cohortq.common.arrays import Flags, Floats, Ints
+from cohortq.common.notes import Note
 
 Kind = Literal["number", "date", "category", "text"]
 

@@ -8,10 +8,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cohortq.arrays import Floats
+from cohortq.common.arrays import Floats
+from cohortq.common.notes import warning
 from cohortq.errors import counted
 from cohortq.language.checker import YES_NO
-from cohortq.notes import warning
 from cohortq.readers.dates import as_dates
 from cohortq.readers.numbers import NUMBER_LIKE, doubtful_mark, numbers_among, plain_numbers, proven_mark
 from cohortq.readers.raw import MISSING

@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 import pyarrow.compute as pc
 
+from cohortq.common.notes import Note, information, warning
 from cohortq.errors import InputError, counted, located
-from cohortq.notes import Note, information, warning
 from cohortq.readers.dates import digit_format
 from cohortq.readers.limits import check_size
 from cohortq.readers.names import column_names

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from cohortq.encoding import decode, read_bytes
+from cohortq.common.encoding import decode, read_bytes
+from cohortq.common.notes import Note, warning
 from cohortq.errors import InputError, located, suggest
-from cohortq.notes import Note, warning
 from cohortq.spec.schema import Spec, validated
 
 _MOST_CHARACTERS = 1_000_000

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Mapping
 
-from cohortq.notes import Note, warning
+from cohortq.common.notes import Note, warning
 from cohortq.spec.schema import Data, Simulation, Spec
 from cohortq.spec.words import words_of
 

@@ -25,8 +25,8 @@ from cohortq_db.models import ACTIVE, OPEN, Chunk, ChunkFailure, ChunkOutput, St
 from cohortq_db.results import insert_summary
 
 if TYPE_CHECKING:
-    from cohortq.batch import Batch
-    from cohortq.summary import Summary
+    from cohortq.results.batch import Batch
+    from cohortq.study.summary import Summary
 
 MAX_ATTEMPTS = 5
 _UNLEASED = {"token": None, "lease_until": None}

@@ -50,7 +50,7 @@ def insert_chunks(connection: Connection, study: int, jobs: Iterable[tuple[str, 
 
 def add_replicates(connection: Connection, study: int, totals: Mapping[str, int]) -> None:
     """Bring each scenario to its total, and have the study summarised again. The caller holds the study's lock."""
-    from cohortq.chunking import cut_into_chunks
+    from cohortq.study.chunking import cut_into_chunks
 
     own = (Chunk.study_id == study) & (Chunk.kind == "replicates")
     have = {

@@ -5,14 +5,14 @@ from typing import TYPE_CHECKING, Any
 
 from sqlalchemy import Connection, insert, select
 
-from cohortq.notes import Note
-from cohortq.results import Coefficient, result_columns
+from cohortq.common.notes import Note
+from cohortq.results.vocabulary import Coefficient, result_columns
 from cohortq_db.database import Database
 from cohortq_db.models import Chunk, ChunkOutput, CoefficientRow, NoteRow, ResultRow
 
 if TYPE_CHECKING:
-    from cohortq.batch import Batch
-    from cohortq.summary import Summary
+    from cohortq.results.batch import Batch
+    from cohortq.study.summary import Summary
 
 COEFFICIENT_COLUMNS = ("analysis", *Coefficient._fields)
 _OUTPUTS_A_READ = 50
@@ -57,7 +57,7 @@ def batches(
     kinds: Collection[str] = ("reference", "replicates"),
 ) -> Iterator["Batch"]:
     """In order of replicate, scenario by scenario. Read a few at a time: on SQLite a reader holds up writers."""
-    from cohortq.batch import Batch
+    from cohortq.results.batch import Batch
 
     done = select(Chunk.id, Chunk.scenario, Chunk.start).where(
         Chunk.study_id == study, Chunk.state == "done", Chunk.kind.in_(kinds)

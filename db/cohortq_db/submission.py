@@ -8,7 +8,7 @@ from sqlalchemy import Connection, insert, select, update
 from sqlalchemy.exc import IntegrityError
 
 from cohortq.spec.identity import document
-from cohortq.study import Study as Prepared
+from cohortq.study.preparation import Study as Prepared
 from cohortq.version import code_version, package_versions
 from cohortq_db.database import Database
 from cohortq_db.datasets import store_dataset

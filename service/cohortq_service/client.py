@@ -10,8 +10,8 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
+from cohortq.common.notes import Note, issue, warning
 from cohortq.errors import CohortqWarning
-from cohortq.notes import Note, issue, warning
 
 # Other imports are made where they are used: the command line loads this module, and must start quickly.
 if TYPE_CHECKING:
@@ -64,7 +64,7 @@ class Client:
         overrides: Mapping[str, Any] | None = None,
     ) -> str:
         """Check a spec and its data, and say what would run."""
-        from cohortq.validation import validate
+        from cohortq.study.validation import validate
 
         return validate(spec, overrides, data).describe()
 
@@ -78,7 +78,7 @@ class Client:
         chunk_size: int | None = None,
     ) -> int:
         """Store a study for the workers, and give its id. The same study again gives the same id."""
-        from cohortq.study import prepare_study
+        from cohortq.study.preparation import prepare_study
 
         study = self._service.store(prepare_study(spec, overrides, data), priority, chunk_size)
         self._service.queue()
@@ -94,7 +94,7 @@ class Client:
         chunk_size: int | None = None,
     ) -> pd.DataFrame:
         """Run a study to its end on this machine, and give its results. Raises StudyFailed if it fails."""
-        from cohortq.study import prepare_study
+        from cohortq.study.preparation import prepare_study
         from cohortq_service.service import raise_if_failed
 
         study = self._service.store(prepare_study(spec, overrides, data), chunk_size=chunk_size)

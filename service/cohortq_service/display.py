@@ -3,7 +3,7 @@
 import pandas as pd
 
 from cohortq.errors import shown
-from cohortq.results import KEYS, quantity
+from cohortq.results.vocabulary import KEYS, quantity
 from cohortq_service.text import aligned, figure
 
 _SHORT_CURVE = 4

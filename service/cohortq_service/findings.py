@@ -6,11 +6,11 @@ from typing import Any
 
 import pandas as pd
 
+from cohortq.common.notes import Note, warning
 from cohortq.errors import InputError, shown, suggest
-from cohortq.frames import replicate_frame, result_frame, simulated_frame
-from cohortq.notes import Note, warning
-from cohortq.results import KEYS
-from cohortq.summary import Summary, summarise
+from cohortq.results.frames import replicate_frame, result_frame, simulated_frame
+from cohortq.results.vocabulary import KEYS
+from cohortq.study.summary import Summary, summarise
 from cohortq_db import results
 from cohortq_db.database import Database
 from cohortq_db.studies import Progress, definition

@@ -18,8 +18,8 @@ from cohortq_workers.pool import Pool
 from cohortq_workers.settings import Settings, usable_cores
 
 if TYPE_CHECKING:
-    from cohortq.replay import Replay
-    from cohortq.study import Study
+    from cohortq.study.preparation import Study
+    from cohortq.study.replay import Replay
     from cohortq_service.findings import Findings
     from cohortq_service.report.page import Report
 
@@ -156,7 +156,7 @@ class Service:
     def replay(
         self, study: Progress, replicate: int, scenario: str | None, warn: Callable[[str], None]
     ) -> "Replay":
-        from cohortq.replay import Replay
+        from cohortq.study.replay import Replay
         from cohortq_db.datasets import load_dataset
 
         if study.code_version != code_version():

@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cohortq.errors import InputError
-from cohortq.study import stored_data
-from cohortq.validation import validate
+from cohortq.study.preparation import stored_data
+from cohortq.study.validation import validate
 
 PEOPLE = "id,born,enter,leave,died\n1,1950.5,21.5,23.25,1\n2,1940,30,32,0\n"
 JOBS = "id,start,end,dust,job\n1,20.5,21.5,2,miner\n1,22,22.5,4,clerk\n2,30,31,1,miner\n"

@@ -5,9 +5,9 @@ import jsonschema
 import pytest
 
 from cohortq import InputError
-from cohortq.spec.json_schema import json_schema
 from cohortq.spec.loading import load_spec, parse_override
-from cohortq.study import prepare_study
+from cohortq.study.json_schema import json_schema
+from cohortq.study.preparation import prepare_study
 from support import ROOT
 from support.studies import SIMULATION, SPELLS, people, spec
 

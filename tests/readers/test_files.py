@@ -12,7 +12,7 @@ import pyreadstat
 import pytest
 
 from cohortq.errors import InputError
-from cohortq.study import stored_data
+from cohortq.study.preparation import stored_data
 
 CLEAN = "id,years,died,dose,town\n1,2.5,1,1234.5,Malmö\n2,10,0,,Köln\n3,7.25,1,0.5,Malmö\n4,1,0,-3,\n"
 FRAME = pd.DataFrame(

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 import cohortq
 from cohortq import InputError
 from cohortq.readers.stored import Damaged, from_parquet, to_parquet
-from cohortq.study import prepare_study
+from cohortq.study.preparation import prepare_study
 from support.files import columns_of, days_of, saved, seen
 from support.studies import SPELLS, analyse, people, spec, table_of
 

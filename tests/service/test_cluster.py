@@ -8,7 +8,7 @@ import psutil
 import pytest
 from sqlalchemy import select
 
-from cohortq.study import prepare_study
+from cohortq.study.preparation import prepare_study
 from cohortq.version import code_version
 from cohortq_db.ledger import Ledger
 from cohortq_db.models import Chunk

@@ -9,7 +9,7 @@ import pandas as pd
 import pyreadstat
 import pytest
 
-from cohortq.study import prepare_study
+from cohortq.study.preparation import prepare_study
 from cohortq_db.datasets import load_dataset
 from cohortq_db.ledger import Ledger
 from cohortq_db.studies import definition

@@ -8,8 +8,8 @@ import pytest
 from sqlalchemy import text
 
 import cohortq
-from cohortq.batch import Batch
-from cohortq.notes import IN_A_PILOT, for_reading, information, warning
+from cohortq.common.notes import IN_A_PILOT, for_reading, information, warning
+from cohortq.results.batch import Batch
 from cohortq_db.schema import connect
 from cohortq_service import Client
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from cohortq.streams import Stream
+from cohortq.analysis.streams import Stream
 from support import ROOT
 from support.studies import PERIODS, SPELLS, analyse, estimator, noted, pick
 

@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from cohortq import EstimationError, InputError
-from cohortq.study import generated_data, prepare_study
+from cohortq.study.preparation import generated_data, prepare_study
 from support.studies import copies, noted, people, pick
 
 FULL = "C(damage, ref='none') + age + female + poor"

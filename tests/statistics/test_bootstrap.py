@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from cohortq import InputError
-from cohortq.streams import Stream
-from cohortq.study import prepare_study
+from cohortq.analysis.streams import Stream
+from cohortq.study.preparation import prepare_study
 from support.studies import PERIODS, SPELLS, copies, estimator, noted, people, pick, spec, workers
 
 WEIGHTS = [

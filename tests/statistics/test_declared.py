@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from cohortq import InputError
-from cohortq.study import generated_data, prepare_study
+from cohortq.study.preparation import generated_data, prepare_study
 from support.studies import noted, pick
 
 X = {"name": "x", "bernoulli": 0.5}

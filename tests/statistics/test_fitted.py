@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from cohortq import InputError
-from cohortq.study import prepare_study
+from cohortq.study.preparation import prepare_study
 from support.studies import PERIODS, SIMULATION, noted, pick, workers
 
 COHORT = workers(3000, staggered=False).assign(event=lambda f: f.event * (f.t > 0))

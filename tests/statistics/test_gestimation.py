@@ -7,7 +7,7 @@ from scipy.optimize import brentq, minimize
 from scipy.special import expit
 
 from cohortq import EstimationError, InputError
-from cohortq.study import generated_data, prepare_study
+from cohortq.study.preparation import generated_data, prepare_study
 from support.studies import PERIODS, SPELLS, analyse, noted, pick, spec, workers
 
 EXPOSURE = {"name": "exposed", "model": "lag(exposed) + sick", "where": "at_work == 1"}

@@ -10,8 +10,8 @@ from scipy import optimize, stats
 from scipy.special import expit
 
 from cohortq import EstimationError, InputError
-from cohortq.streams import Stream
-from cohortq.study import generated_data, prepare_study
+from cohortq.analysis.streams import Stream
+from cohortq.study.preparation import generated_data, prepare_study
 from support import ROOT
 from support.studies import PERIODS, SPELLS, copies, noted, people, pick, spec, workers
 

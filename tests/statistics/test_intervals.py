@@ -8,11 +8,11 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
-from cohortq.intervals import bootstrap_interval
-from cohortq.results import quantity
+from cohortq.analysis.streams import Stream
+from cohortq.results.intervals import bootstrap_interval
+from cohortq.results.vocabulary import quantity
 from cohortq.spec.schema import Bootstrap
-from cohortq.streams import Stream
-from cohortq.study import prepare_study
+from cohortq.study.preparation import prepare_study
 from support.studies import PERIODS, SPELLS, analyse, noted, people, pick, spec, warned, workers
 
 

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from cohortq.results import quantity
+from cohortq.results.vocabulary import quantity
 from support.studies import PERIODS, SPELLS, noted, people, pick, workers
 
 few = settings(max_examples=4)

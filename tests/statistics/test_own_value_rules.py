@@ -9,13 +9,13 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from cohortq import InputError
+from cohortq.analysis.streams import Stream
 from cohortq.data.build import build_cohort
 from cohortq.language.checker import condition
 from cohortq.language.evaluate import evaluate
 from cohortq.language.present import reads_present, with_present
 from cohortq.language.tree import Number
 from cohortq.spec.schema import Data
-from cohortq.streams import Stream
 from support.studies import (
     PERIODS,
     SPELLS,

@@ -6,9 +6,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.special import expit, logit
 
+from cohortq.analysis.coefficients import coefficient_table
 from cohortq.kernels import vector
 from cohortq.models.regression import Regression
-from cohortq.models.tables import coefficient_table
 
 FAMILIES = {"logistic": sm.families.Binomial, "normal": sm.families.Gaussian, "poisson": sm.families.Poisson}
 

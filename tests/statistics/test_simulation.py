@@ -12,10 +12,10 @@ from scipy.special import expit
 
 from cohortq import EstimationError, InputError
 from cohortq.generators.nonpositivity import Nonpositivity, NonpositivityParameters
-from cohortq.performance import performance
-from cohortq.results import Key
-from cohortq.study import prepare_study
-from cohortq.summary import summarise
+from cohortq.results.simulation_measures import performance
+from cohortq.results.vocabulary import Key
+from cohortq.study.preparation import prepare_study
+from cohortq.study.summary import summarise
 from support.studies import SIMULATION, analyse, noted, pick
 
 LOG_HR = Key("log_hr", outcome="event", term="exposure")

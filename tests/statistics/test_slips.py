@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from cohortq import InputError
-from cohortq.validation import validate
+from cohortq.study.validation import validate
 from support.studies import PERIODS, SIMULATION, SPELLS, analyse, noted, people, pick, spec, warned, workers
 
 PEOPLE = people(600).assign(

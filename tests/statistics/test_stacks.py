@@ -5,8 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from cohortq.methods.cox import CoxEstimator
-from cohortq.plans.simulation import SimulationPlan
-from cohortq.study import prepare_study
+from cohortq.study.plans.simulation import SimulationPlan
+from cohortq.study.preparation import prepare_study
 from support.studies import SIMULATION
 
 PERIODS = {

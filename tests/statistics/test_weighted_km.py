@@ -6,8 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from cohortq import InputError
-from cohortq.streams import Stream
-from cohortq.study import generated_data, prepare_study
+from cohortq.analysis.streams import Stream
+from cohortq.study.preparation import generated_data, prepare_study
 from support import ROOT
 from support.studies import PERIODS, SPELLS, estimator, noted, people, pick, spec, workers
 

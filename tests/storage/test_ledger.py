@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 from sqlalchemy import func, select, update
 
-from cohortq.study import prepare_study
+from cohortq.study.preparation import prepare_study
 from cohortq_db import datasets, dispatch, results, studies
 from cohortq_db.ledger import MAX_ATTEMPTS, Ledger
 from cohortq_db.models import Chunk, ChunkOutput, Dataset, Study
@@ -119,7 +119,7 @@ def test_a_fault_is_never_taken_for_a_statistical_failure(ledger, monkeypatch, e
     if stacked:
         monkeypatch.setattr("cohortq.methods.cox.Cox.estimate_each", broken)
     else:
-        monkeypatch.setattr("cohortq.plans.simulation.SimulationPlan._stacked", lambda *_: {})
+        monkeypatch.setattr("cohortq.study.plans.simulation.SimulationPlan._stacked", lambda *_: {})
         monkeypatch.setattr("cohortq.methods.cox.CoxEstimator.estimate", broken)
     with pytest.raises(ChunkFailed, match=reason):
         Runner(ledger).run(ledger.claim(2, "w"))

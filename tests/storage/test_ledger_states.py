@@ -14,8 +14,8 @@ from hypothesis.stateful import (
 )
 from sqlalchemy import select, update
 
-from cohortq.study import prepare_study
-from cohortq.summary import summarise
+from cohortq.study.preparation import prepare_study
+from cohortq.study.summary import summarise
 from cohortq.version import code_version
 from cohortq_db import dispatch, management, results, studies
 from cohortq_db.ledger import MAX_ATTEMPTS, Ledger

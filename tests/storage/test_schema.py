@@ -8,7 +8,7 @@ from alembic.migration import MigrationContext
 from alembic.script import ScriptDirectory
 from sqlalchemy import CheckConstraint, RootTransaction, event, inspect, text
 
-from cohortq.results import result_columns
+from cohortq.results.vocabulary import result_columns
 from cohortq_db import schema
 from cohortq_db.database import Database, wal_is_safe
 from cohortq_db.models import Base

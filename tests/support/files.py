@@ -6,7 +6,7 @@ from cohortq.language.calendar import written_date
 from cohortq.readers.files import read_file
 from cohortq.readers.typing import typed
 from cohortq.spec.schema import Source
-from cohortq.study import stored_data
+from cohortq.study.preparation import stored_data
 
 
 def columns_of(path, **options):

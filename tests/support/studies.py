@@ -10,7 +10,7 @@ import cohortq
 from cohortq.readers.frames import read_frame
 from cohortq.readers.typing import typed
 from cohortq.spec.schema import Source
-from cohortq.study import prepare_study
+from cohortq.study.preparation import prepare_study
 
 SPELLS = {"id": "id", "exit": "time"}
 PERIODS = {"id": "id", "time": "t"}

@@ -41,7 +41,7 @@ class LocalWorker:
     def work(self) -> NoReturn:
         threading.Thread(target=self._leave_with_parent, daemon=True).start()
         gc.disable()  # importing makes many objects and no garbage
-        from cohortq.plans import warm_up
+        from cohortq.study.plans import warm_up
         from cohortq_workers.runner import ChunkFailed, Runner
 
         warm_up(while_=self._study.empty)

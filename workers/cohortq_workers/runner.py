@@ -10,9 +10,9 @@ from contextlib import contextmanager, suppress
 from functools import lru_cache, partial
 
 from cohortq.errors import CohortqError, ServiceError, shown
-from cohortq.plans import columns_wanted, compile_plan
-from cohortq.plans.base import Interrupted, Plan
-from cohortq.summary import summarise
+from cohortq.study.plans import columns_wanted, compile_plan
+from cohortq.study.plans.base import Interrupted, Plan
+from cohortq.study.summary import summarise
 from cohortq_db.datasets import load_dataset
 from cohortq_db.dispatch import SHARED_BY
 from cohortq_db.ledger import Claim, Ledger

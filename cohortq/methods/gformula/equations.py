@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cohortq.arrays import Floats, Ints
+from cohortq.common.arrays import Floats, Ints
+from cohortq.common.notes import Note, warning
 from cohortq.data.cohort import Cohort
 from cohortq.engine.strategies import compile_setting
 from cohortq.errors import EstimationError, InputError, counted, located, shown
@@ -17,7 +18,6 @@ from cohortq.language.tree import Call, Expression, Name, Number
 from cohortq.methods.gformula.options import OutcomeOptions, VariableOptions
 from cohortq.models.design import Design
 from cohortq.models.regression import Family
-from cohortq.notes import Note, warning
 
 _MOST_LEVELS = 100
 

@@ -5,15 +5,19 @@ from functools import cached_property
 
 import numpy as np
 
-from cohortq.arrays import Floats, Ints
+from cohortq.analysis.contract import Estimates, Estimator, Explanation
+from cohortq.analysis.strategies.support import changes_nobody
+from cohortq.analysis.streams import Stream
+from cohortq.analysis.times import reported_periods
+from cohortq.analysis.weights.weighting import Weighting
+from cohortq.common.arrays import Floats, Ints
+from cohortq.common.notes import Note, warning
 from cohortq.data.cohort import Cohort
 from cohortq.engine.program import Program
 from cohortq.engine.strategies import NATURAL
 from cohortq.errors import EstimationError, InputError, counted
 from cohortq.kernels.machine import Crowd
 from cohortq.kernels.matrix import constant_within, group_starts
-from cohortq.methods.base import Estimates, Estimator, Explanation
-from cohortq.methods.gformula.division import PARTS, Division
 from cohortq.methods.gformula.first_period import misfit_on_first_rows
 from cohortq.methods.gformula.fitting import FittedEquation
 from cohortq.methods.gformula.loop import Detail
@@ -21,12 +25,8 @@ from cohortq.methods.gformula.method import GFormula
 from cohortq.methods.gformula.observed import ObservedCourse, Tallies
 from cohortq.methods.gformula.population import Population, inputs_of
 from cohortq.methods.gformula.reporting import Group, Report
-from cohortq.methods.support import changes_nobody
-from cohortq.methods.times import reported_periods
-from cohortq.methods.weighting import Weighting
-from cohortq.notes import Note, warning
-from cohortq.results import Key, Sheet
-from cohortq.streams import Stream
+from cohortq.methods.gformula.subsamples import PARTS, Division
+from cohortq.results.vocabulary import Key, Sheet
 
 _STEPS_TO_SHARE = 4e7  # simulated person-periods, above which workers share the point estimate
 _UNDETERMINED = 0.01  # the share of person-time that may rest on coefficients that the data do not determine
@@ -200,7 +200,7 @@ class GFormulaEstimator(Estimator):
         findings += self._doubts_of_strategies(simulated, course)
         criteria = {key: value for fitted in self.fitted for key, value in fitted.labelled_criteria().items()}
         errors = report.monte_carlo_errors(repeats)
-        if not method.resampled:  # or else the summary compares them with the bootstrap's
+        if not method.context.resampled:  # or else the summary compares them with the bootstrap's
             findings += report.noisy_risks(errors, observed)
         return self._weighting.with_diagnostics(
             estimates.adding({**errors, **course, **criteria}), stream

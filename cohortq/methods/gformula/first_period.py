@@ -9,12 +9,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from cohortq.arrays import Ints
+from cohortq.common.arrays import Ints
+from cohortq.common.notes import Note, information, warning
 from cohortq.data.cohort import Cohort, Layout
 from cohortq.language.present import reads_present
 from cohortq.methods.gformula.equations import Equation
 from cohortq.models.regression import Regression
-from cohortq.notes import Note, information, warning
 
 _CHI_SQUARED = 25.0  # beyond chance, with room for many variables and levels
 

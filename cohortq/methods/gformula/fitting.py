@@ -7,20 +7,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cohortq.arrays import Floats, Ints
+from cohortq.analysis.coefficients import coefficient_table, fit_notes
+from cohortq.analysis.contract import Explanation
+from cohortq.analysis.exposure_past import never_stopped
+from cohortq.common.arrays import Floats, Ints
+from cohortq.common.notes import Note, information
 from cohortq.data.cohort import Cohort
 from cohortq.data.strata import members, stratify, stratum_name
 from cohortq.errors import EstimationError, located
 from cohortq.kernels.matrix import Matrix
-from cohortq.methods.base import Explanation
 from cohortq.methods.gformula.equations import Equation, Part
 from cohortq.models.design import Design
-from cohortq.models.exposure_past import never_stopped
 from cohortq.models.regression import Fit, Regression
-from cohortq.models.tables import coefficient_table, fit_notes
 from cohortq.models.truncated import TruncatedRegression
-from cohortq.notes import Note, information
-from cohortq.results import Coefficient, Key
+from cohortq.results.vocabulary import Coefficient, Key
 
 _BYTES_TO_RELEASE = 8 << 20
 

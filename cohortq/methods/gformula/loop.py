@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Literal
 
+from cohortq.analysis.strategies.support import Support
 from cohortq.data.cohort import Layout
 from cohortq.engine.builder import Builder, Memory, Value
 from cohortq.engine.program import Program
@@ -16,7 +17,6 @@ from cohortq.language.tree import Call, Expression, Name, walk
 from cohortq.methods.gformula.drawing import Drawing
 from cohortq.methods.gformula.equations import Equation
 from cohortq.methods.gformula.first_period import FirstPeriod
-from cohortq.methods.support import Support
 
 # What a program puts out: what a resample needs, that and the natural course, or every pseudo-person's rows.
 Detail = Literal["risks", "course", "rows"]

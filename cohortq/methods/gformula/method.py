@@ -8,27 +8,27 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cohortq.arrays import Flags, Ints
+from cohortq.analysis.contract import Context, Estimator, Method
+from cohortq.analysis.contrasts import ALL_CAUSES
+from cohortq.analysis.estimand import Estimand
+from cohortq.analysis.sample import Sample, Sampler
+from cohortq.analysis.strategies.future import carried_forward
+from cohortq.analysis.strategies.stale_columns import stale_columns
+from cohortq.analysis.strategies.support import Support
+from cohortq.common.arrays import Flags, Ints
+from cohortq.common.notes import Note, warning
 from cohortq.data.cohort import Cohort
 from cohortq.data.periods import as_periods, part_periods, period_layout, require_whole_histories
 from cohortq.engine.program import Program
 from cohortq.engine.strategies import Limit, Rules, compile_strategies, rule_trees
-from cohortq.engine.survival import ALL_CAUSES
 from cohortq.errors import InputError, located, suggest
-from cohortq.generators.base import Estimand
 from cohortq.kernels.matrix import constant_within, group_starts
 from cohortq.language.checker import condition
 from cohortq.language.tree import Call, Expression, Name, Number
-from cohortq.methods.base import Estimator, Method
-from cohortq.methods.future import carried_forward
 from cohortq.methods.gformula.equations import Equation
 from cohortq.methods.gformula.first_period import FirstPeriod
 from cohortq.methods.gformula.loop import Detail, Loop
 from cohortq.methods.gformula.options import CONTINUOUS, GFormulaOptions
-from cohortq.methods.sample import Sample, Sampler
-from cohortq.methods.stale_columns import stale_columns
-from cohortq.methods.support import Support
-from cohortq.notes import Note, warning
 
 
 class Rows(NamedTuple):
@@ -42,13 +42,13 @@ class Rows(NamedTuple):
 class GFormula(Method):
     Options = GFormulaOptions
 
-    def __init__(self, options: GFormulaOptions, cohort: Cohort, terms: Mapping[str, str]) -> None:
-        super().__init__(options, cohort, terms)
+    def __init__(self, options: GFormulaOptions, cohort: Cohort, context: Context) -> None:
+        super().__init__(options, cohort, context)
         cohort.require_follow_up()
         self.options = options
         layout = period_layout(cohort.layout)
-        self.variables = [Equation(given, layout.scope, terms) for given in options.variables]
-        self.outcomes = [Equation(given, layout.scope, terms) for given in options.outcomes]
+        self.variables = [Equation(given, layout.scope, context.terms) for given in options.variables]
+        self.outcomes = [Equation(given, layout.scope, context.terms) for given in options.outcomes]
         self.equations = [*self.variables, *self.outcomes]
         self.endings = [
             *(e.name for e in self.outcomes),
@@ -83,7 +83,7 @@ class GFormula(Method):
             cohort, np.fmax.reduce([cohort[equation.name] for equation in self.outcomes])
         )
         periods = self.periods(cohort)
-        self.sampler = Sampler(options, [e.name for e in self.outcomes], periods, terms, where, [])
+        self.sampler = Sampler(options, [e.name for e in self.outcomes], periods, context.terms, where, [])
         self._fix_equations(periods)
         self.causes = [equation for equation in self.outcomes if equation.name not in options.eliminate]
         self.estimand = Estimand(

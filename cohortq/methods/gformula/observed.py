@@ -5,9 +5,9 @@ from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
 
-from cohortq.arrays import Flags, Floats, Ints
+from cohortq.analysis.contrasts import aalen_johansen, share, with_all_causes
+from cohortq.common.arrays import Flags, Floats, Ints
 from cohortq.data.cohort import Cohort
-from cohortq.engine.survival import aalen_johansen, share, with_all_causes
 from cohortq.language.evaluate import evaluate
 from cohortq.language.tree import Expression
 from cohortq.models.runs import Runs

@@ -4,9 +4,9 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
+from cohortq.analysis.sample import FollowUpOptions
+from cohortq.analysis.times import Times
 from cohortq.engine.strategies import NATURAL, Setting, Strategies
-from cohortq.methods.sample import FollowUpOptions
-from cohortq.methods.times import Times
 from cohortq.spec.schema import Columns, Section
 
 Kind = Literal[

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cohortq.arrays import Floats, Ints
+from cohortq.common.arrays import Floats, Ints
 from cohortq.data.cohort import Cohort
 from cohortq.data.strata import members, stratify, stratum_name
 from cohortq.engine.program import Program, gather

@@ -5,15 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cohortq.arrays import Floats, Ints
+from cohortq.analysis.contrasts import contrasts, risk_curves, share
+from cohortq.analysis.times import thin_start
+from cohortq.common.arrays import Floats, Ints
+from cohortq.common.notes import Note, warning
 from cohortq.engine.strategies import NATURAL
-from cohortq.engine.survival import contrasts, risk_curves, share
 from cohortq.errors import shown
 from cohortq.methods.gformula.observed import Tallies, observed_risks, rough_error
-from cohortq.methods.times import thin_start
-from cohortq.notes import Note, warning
-from cohortq.results import Key
-from cohortq.summary_notes import NOTICEABLE_NOISE, too_few_samples
+from cohortq.results.summary_notes import NOTICEABLE_NOISE, too_few_samples
+from cohortq.results.vocabulary import Key
 
 
 @dataclass

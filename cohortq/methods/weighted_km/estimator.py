@@ -5,23 +5,23 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from cohortq.arrays import Floats
+from cohortq.analysis.contract import Estimates, Estimator, Explanation
+from cohortq.analysis.curves import Curve
+from cohortq.analysis.sample import Sampler
+from cohortq.analysis.streams import Stream
+from cohortq.analysis.times import thin_start
+from cohortq.analysis.weights.weighting import Weighting
+from cohortq.common.arrays import Floats
+from cohortq.common.notes import Note, information, warning
 from cohortq.data.cohort import Cohort
 from cohortq.errors import shown
 from cohortq.kernels.curves import influence_products
 from cohortq.language.tree import Expression
-from cohortq.methods.base import Estimates, Estimator, Explanation
-from cohortq.methods.sample import Sampler
-from cohortq.methods.times import thin_start
 from cohortq.methods.weighted_km.followers import Followers, Strategy
 from cohortq.methods.weighted_km.options import KaplanMeierOptions
 from cohortq.methods.weighted_km.steps import Steps
 from cohortq.methods.weighted_km.table import CurveTable
-from cohortq.methods.weighting import Weighting
-from cohortq.models.curves import Curve
-from cohortq.notes import Note, information, warning
-from cohortq.results import Key
-from cohortq.streams import Stream
+from cohortq.results.vocabulary import Key
 
 _FEW = 0.01  # an effective sample under this share of all who are at risk, or under 10, is almost nobody
 _ENOUGH = 30  # for an interval to cover as it should

@@ -10,18 +10,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cohortq.arrays import Flags
+from cohortq.analysis.sample import Sampler
+from cohortq.analysis.strategies.support import Support, changes_nobody
+from cohortq.analysis.weights.entries import WeightEntry
+from cohortq.analysis.weights.fitting import Intervention
+from cohortq.common.arrays import Flags
+from cohortq.common.notes import Note, warning
 from cohortq.data.cohort import Cohort, Layout
 from cohortq.errors import InputError, counted
 from cohortq.kernels.curves import keep_following
 from cohortq.language.evaluate import evaluate
 from cohortq.language.present import reads_present, with_present
 from cohortq.language.tree import Call, Expression, Name, Number, names
-from cohortq.methods.sample import Sampler
-from cohortq.methods.support import Support, changes_nobody
-from cohortq.models.weight_entries import WeightEntry
-from cohortq.models.weights import Intervention
-from cohortq.notes import Note, warning
 
 Rules = Mapping[str, Expression]
 

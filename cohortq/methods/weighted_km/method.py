@@ -5,21 +5,25 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from cohortq.analysis.contract import Context, Method
+from cohortq.analysis.estimand import Estimand
+from cohortq.analysis.sample import Sampler
+from cohortq.analysis.weights.doubts import (
+    confounded_before_entry,
+    confounded_by_numerator,
+    same_at_each_time,
+)
+from cohortq.common.notes import Note, warning
 from cohortq.data.cohort import Cohort
 from cohortq.data.collapse import collapsed
 from cohortq.data.strata import members, stratify, stratum_name
 from cohortq.engine.strategies import NATURAL, Limit, compile_strategies
 from cohortq.errors import InputError, located, suggest
-from cohortq.generators.base import Estimand
 from cohortq.language.checker import condition
 from cohortq.language.tree import Call, Expression, Name, Number
-from cohortq.methods.base import Method
-from cohortq.methods.sample import Sampler
-from cohortq.methods.weight_doubts import confounded_before_entry, confounded_by_numerator, same_at_each_time
 from cohortq.methods.weighted_km.estimator import KaplanMeierEstimator
 from cohortq.methods.weighted_km.followers import Followers, Rules, Strategy, related
 from cohortq.methods.weighted_km.options import KaplanMeierOptions
-from cohortq.notes import Note, warning
 
 _OBSERVED = "`observed`"  # no column can have this name
 _MOST_GROUPS = 100
@@ -28,8 +32,8 @@ _MOST_GROUPS = 100
 class WeightedKaplanMeier(Method):
     Options = KaplanMeierOptions
 
-    def __init__(self, options: KaplanMeierOptions, cohort: Cohort, terms: Mapping[str, str]) -> None:
-        super().__init__(options, cohort, terms)
+    def __init__(self, options: KaplanMeierOptions, cohort: Cohort, context: Context) -> None:
+        super().__init__(options, cohort, context)
         cohort.require_follow_up()
         self.options = options
         if options.by and options.strategies:
@@ -44,7 +48,7 @@ class WeightedKaplanMeier(Method):
         rules = _compiled_rules(options, cohort)
         tests = [Call("==", (Name(variable), rule)) for of in rules.values() for variable, rule in of.items()]
         self.sampler = Sampler(
-            options, options.causes, cohort, terms, where, [*tests, *map(Name, options.by)]
+            options, options.causes, cohort, context.terms, where, [*tests, *map(Name, options.by)]
         )
         self.strategies = self._groups(cohort) if options.by else self._weighted(rules, cohort)
         self.compared_with = self._reference()
@@ -145,14 +149,20 @@ class WeightedKaplanMeier(Method):
     def prepare(self, cohort: Cohort) -> KaplanMeierEstimator:
         """In a simulation's data set that is not resampled, people who are alike need be analysed only once."""
         observed = self.observed
-        if self.simulated and not self.resampled:
+        if self.context.simulated and not self.context.resampled:
             trees = [*self.sampler.trees, *(tree for strategy in self.strategies for tree in strategy.trees)]
             filters = {} if observed is None else {_OBSERVED: observed}
             if small := collapsed(cohort, trees, filters):
                 cohort = small
                 observed = Name(_OBSERVED) if filters else None
         return KaplanMeierEstimator(
-            self.options, self.sampler, self.strategies, self.compared_with, self.level, cohort, observed
+            self.options,
+            self.sampler,
+            self.strategies,
+            self.compared_with,
+            self.context.level,
+            cohort,
+            observed,
         )
 
 

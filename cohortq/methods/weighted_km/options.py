@@ -1,8 +1,8 @@
 """The keys of a weighted Kaplan-Meier analysis."""
 
+from cohortq.analysis.sample import FollowUpOptions
+from cohortq.analysis.times import Times
 from cohortq.engine.strategies import Strategies
-from cohortq.methods.sample import FollowUpOptions
-from cohortq.methods.times import Times
 from cohortq.spec.schema import Columns
 
 

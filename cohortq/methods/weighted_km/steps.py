@@ -4,14 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cohortq.arrays import Floats, Ints
+from cohortq.analysis.sample import Sample
+from cohortq.analysis.times import reported_periods
+from cohortq.common.arrays import Floats, Ints
+from cohortq.common.notes import Note, information
 from cohortq.data.cohort import Cohort
 from cohortq.errors import InputError, shown
 from cohortq.kernels.curves import tally_steps
 from cohortq.kernels.risk_sets import rank_times
-from cohortq.methods.sample import Sample
-from cohortq.methods.times import reported_periods
-from cohortq.notes import Note, information
 
 _MOST_TIMES = 500
 

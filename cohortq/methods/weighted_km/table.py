@@ -7,11 +7,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cohortq.arrays import Floats
-from cohortq.engine.survival import ALL_CAUSES, risk_ratio
-from cohortq.intervals import critical_value
-from cohortq.methods.base import Estimates
-from cohortq.results import Key
+from cohortq.analysis.contract import Estimates
+from cohortq.analysis.contrasts import ALL_CAUSES, risk_ratio
+from cohortq.common.arrays import Floats
+from cohortq.results.intervals import critical_value
+from cohortq.results.vocabulary import Key
 
 _OWN, _DIFFERENCE, _RATIO = range(3)
 

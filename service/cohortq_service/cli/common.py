@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from cohortq.notes import Note, for_reading
+from cohortq.common.notes import Note, for_reading
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from cohortq.common.notes import warning
 from cohortq.errors import InputError, StudyFailed, counted
-from cohortq.notes import warning
-from cohortq.results import KEYS
+from cohortq.results.vocabulary import KEYS
 from cohortq_service.cli.common import (
     Format,
     FormatOption,

@@ -25,7 +25,7 @@ from cohortq_workers.pool import Pool
 from cohortq_workers.settings import Settings
 
 if TYPE_CHECKING:
-    from cohortq.study import Study
+    from cohortq.study.preparation import Study
     from cohortq_service.service import Service
 
 SpecArgument = Annotated[Path, typer.Argument(help="A study's TOML file.", show_default=False)]
@@ -45,7 +45,7 @@ def _parsed(overrides: list[str] | None) -> dict[str, object]:
 
 
 def _prepare(spec: Path, overrides: list[str] | None) -> "Study":
-    from cohortq.study import prepare_study
+    from cohortq.study.preparation import prepare_study
 
     return prepare_study(spec, _parsed(overrides))
 
@@ -61,7 +61,7 @@ def example(
 
 def validate(spec: SpecArgument, overrides: Overrides = None) -> None:
     """Check a spec and its data, and say what would run."""
-    from cohortq.validation import validate
+    from cohortq.study.validation import validate
 
     print(validate(spec, _parsed(overrides), None).describe())
 
@@ -72,7 +72,7 @@ def data(
     overrides: Overrides = None,
 ) -> None:
     """Write a cohort as the analyses see it: built into periods, with its derived columns."""
-    from cohortq.study import stored_data
+    from cohortq.study.preparation import stored_data
     from cohortq_service.export import write_file
 
     frame, notes = stored_data(spec, _parsed(overrides))
@@ -83,7 +83,7 @@ def data(
 
 def schema() -> None:
     """Print the spec's JSON Schema, for an editor."""
-    from cohortq.spec.json_schema import json_schema
+    from cohortq.study.json_schema import json_schema
 
     print(json.dumps(json_schema(), indent=1))
 
@@ -130,7 +130,7 @@ def generate(
     overrides: Overrides = None,
 ) -> None:
     """Write the data set that one replicate of a simulation analyses."""
-    from cohortq.study import generated_data
+    from cohortq.study.preparation import generated_data
     from cohortq_service.export import write_file
 
     frame = generated_data(spec, _parsed(overrides), scenario, replicate)

@@ -25,7 +25,7 @@ def _nhefs() -> bytes:
 
 
 def _frame(generator: str, **parameters: Any) -> Any:
-    from cohortq.study import generated_data
+    from cohortq.study.preparation import generated_data
 
     spec = {
         "simulation": {"generator": generator, "replicates": 1, "parameters": parameters},

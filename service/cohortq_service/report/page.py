@@ -16,8 +16,8 @@ import matplotlib
 import pandas as pd
 from matplotlib.figure import Figure
 
+from cohortq.common.notes import for_reading
 from cohortq.errors import InputError
-from cohortq.notes import for_reading
 from cohortq_service import display
 from cohortq_service.findings import Findings
 from cohortq_service.report import cohort_figures, simulation_figures

@@ -1,0 +1,1 @@
+"""What every method stands on: its contract, the rows followed, weights, curves and contrasts."""

@@ -1,0 +1,269 @@
+"""Which rows an analysis follows, which of them each model sees, and their weights."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import combinations
+
+import numpy as np
+
+from cohortq.analysis.contract import MethodOptions
+from cohortq.analysis.hindsight import hindsight
+from cohortq.analysis.weights.doubts import (
+    confounded_before_entry,
+    confounded_by_numerator,
+    confounded_outside_where,
+    unsuited_rows,
+    weighted_twice,
+)
+from cohortq.analysis.weights.entries import Quantiles, WeightEntry, WeightOptions
+from cohortq.common.arrays import Flags, Floats, Ints, subset
+from cohortq.common.notes import Note, information, warning
+from cohortq.data.cohort import Cohort
+from cohortq.errors import EstimationError, InputError, counted, located
+from cohortq.kernels.history import after_first
+from cohortq.language.evaluate import evaluate
+from cohortq.language.tree import Expression, Name
+
+
+class FollowUpOptions(MethodOptions):
+    weights: list[WeightOptions] = []
+    truncate: Quantiles | None = None
+    complete_cases: bool = False
+
+
+class SurvivalOptions(FollowUpOptions):
+    event: str
+    model: str
+
+
+@dataclass
+class Sample:
+    followed: Ints  # rows of the cohort, up to each person's event or first unknown outcome
+    # Over `followed`, by the entry's place in `weights`. An entry that is not here has all the rows.
+    reached: dict[int, Flags]  # not yet censored when the entry's turn comes
+    applies: dict[int, Flags]  # the entry's `where` holds
+    staying: Flags  # over `followed`: not censored by an entry of `weights`
+    used: Ints  # positions in `followed` that the outcome model sees
+    rows: Ints  # the same, as rows of the cohort
+    event: Floats  # on those rows. Missing only for spells, where it means censored at the exit
+    notes: list[Note] = field(default_factory=list)
+
+    def uncensored(self, entry: int) -> Ints:
+        return np.flatnonzero(self.reached[entry]) if entry in self.reached else np.arange(len(self.followed))
+
+    def fitted(self, entry: int) -> Ints:
+        """The positions in `followed` that an entry of `weights` is fitted on."""
+        positions = self.uncensored(entry)
+        return positions[self.applies[entry][positions]] if entry in self.applies else positions
+
+
+class Sampler:
+    """The part of an analysis that all survival methods share. It is made on the data that fix the levels."""
+
+    def __init__(
+        self,
+        options: FollowUpOptions,
+        events: Sequence[str],
+        cohort: Cohort,
+        terms: Mapping[str, str],
+        where: Expression | None,
+        needs: list[Expression],
+        *,
+        predicts: bool = False,
+        returns: bool = False,
+        measured: str | None = None,
+    ) -> None:
+        """`events` end follow-up, in their order within a period. `needs` is what the outcome model must know
+        on its rows, and on the censored ones too if it `predicts` for everybody. With `returns`, someone may be at
+        risk again after an event and a gap. `measured` is an outcome that does not end follow-up.
+        """
+        self.options, self._events, self._where, self._needs, self._predicts = (
+            options,
+            events,
+            where,
+            needs,
+            predicts,
+        )
+        self._returns, self._measured = returns, measured
+        with located("event"):
+            for name in events:
+                cohort.scope.require_number(name)
+        if options.truncate and not options.weights:
+            raise InputError("truncate: there are no `weights` to truncate. Remove it.")
+        self.entries = [
+            WeightEntry(entry, f"weights[{k}]", cohort.scope, terms)
+            for k, entry in enumerate(options.weights, 1)
+        ]
+        # Analyses that select alike share one sample of each data set, and those that weight alike their weights.
+        self.weights_key = repr(options.weights) + repr(options.truncate) + repr(sorted(terms.items()))
+        selective = self.weights_key if any(e.censoring or e.where for e in self.entries) else None
+        self.key = object() if options.complete_cases else (where, selective, returns, measured, *events)
+        sample = self.sample(cohort)
+        for k, entry in enumerate(self.entries):
+            entry.fix(cohort, sample.followed[sample.fitted(k)])
+
+    def doubts(self, cohort: Cohort, other_models: Sequence[Expression] = ()) -> list[Note]:
+        """`other_models` are the terms of the analysis's models, besides the outcome's and the weights'."""
+        sample = self.sample(cohort)
+        fitted = [sample.followed[sample.fitted(k)] for k in range(len(self.entries))]
+        notes = list(weighted_twice(self.entries, fitted))
+        for entry, rows in zip(self.entries, fitted, strict=True):
+            notes += unsuited_rows(entry, cohort, rows, survival=bool(self._events))
+        if self._events:
+            of_weights = [tree for entry in self.entries for tree in entry.covariates]
+            notes += hindsight(
+                cohort, sample.followed, self._events, self._needs, [*of_weights, *other_models]
+            )
+        return notes
+
+    def confounding_left(self, cohort: Cohort, adjusted: Sequence[Expression] | None = None) -> list[Note]:
+        """What the weights leave to the outcome model, or to whatever else is `adjusted` for, in vain."""
+        sample = self.sample(cohort)
+        adjusted = self._needs if adjusted is None else adjusted
+        notes: list[Note] = []
+        for entry in self.entries:
+            notes += confounded_by_numerator(entry, cohort, sample.rows, adjusted)
+            notes += confounded_before_entry(entry, cohort, sample.followed, adjusted)
+            unweighted = sample.rows[~self.modelled(sample, entry.column)]
+            notes += confounded_outside_where(entry, cohort, unweighted, adjusted)
+        return notes
+
+    def modelled(self, sample: Sample, column: str) -> Flags:
+        """Over the sample's `rows`: whether any entry of `weights` models this column there."""
+        flags = np.zeros(len(sample.followed), dtype=bool)
+        for k, entry in enumerate(self.entries):
+            if entry.column == column:
+                flags[sample.fitted(k)] = True
+        return flags[sample.used]
+
+    @property
+    def trees(self) -> list[Expression]:
+        """Everything that the sample, its weights and the outcome model depend on."""
+        weights = [tree for entry in self.entries for tree in (*entry.needs, entry.where)]
+        return [*filter(None, (self._where, *self._needs, *weights)), *map(Name, self._events)]
+
+    def sample(self, cohort: Cohort) -> Sample:
+        return cohort.shared(self.key, lambda: self._select(cohort))
+
+    def _select(self, cohort: Cohort) -> Sample:
+        rows, notes = cohort.at_risk, list[Note]()
+        if self._where is not None:
+            if self.options.complete_cases:
+                rows = self._complete(cohort, rows, cohort.missing(self._where, rows), notes)
+            rows = rows[cohort.holds(self._where, rows, "where")]
+            if not len(rows):
+                raise InputError("where: this holds on no row. Widen it.")
+        rows = self._until_outcome(cohort, rows, notes)
+        sample = self._split(cohort, rows)
+        if self.options.complete_cases:
+            sample = self._split(
+                cohort, self._complete(cohort, rows, self._incomplete(cohort, sample), notes)
+            )
+        for entry in self.entries:
+            entry.check(cohort, sample.followed)
+        for k in sample.applies:  # _split took a missing condition for false
+            with located(self.entries[k].place):
+                cohort.holds(self.entries[k].where, sample.followed[sample.uncensored(k)], "where")
+        if not len(sample.rows):
+            raise EstimationError("no rows are left once the censored and incomplete ones are out.")
+        censored = sample.followed[~sample.staying]
+        if lost := cohort.count(censored) @ (self._ending(cohort, censored) == 1):
+            notes.append(
+                warning(f"{counted(lost, 'event')} came once `weights` had censored the person: not counted.")
+            )
+        sample.notes = [*notes, *self._overlapping_causes(cohort, sample.rows)]
+        return sample
+
+    def _ending(self, cohort: Cohort, rows: Ints) -> Floats:
+        """1 where any of the events happens. Otherwise missing, if any of them is."""
+        if self._measured is not None:
+            return np.where(cohort.missing(Name(self._measured), rows), np.nan, 0.0)
+        ending = cohort.take(cohort[self._events[0]], rows)
+        for name in self._events[1:]:
+            event = cohort[name][rows]
+            ending = np.where((ending == 1) | (event == 1), 1.0, ending + event)
+        return ending
+
+    def _overlapping_causes(self, cohort: Cohort, rows: Ints) -> Iterator[Note]:
+        for first, second in combinations(self._events, 2):
+            both = (cohort[first][rows] == 1) & (cohort[second][rows] == 1)
+            if both.any():
+                yield warning(
+                    f"'{first}' and '{second}' are both 1 on {counted(cohort.count(rows) @ both, 'row')}. Only "
+                    f"'{first}' counts there, which lowers the risk of '{second}'. Derive causes that do not overlap."
+                )
+
+    def _until_outcome(self, cohort: Cohort, rows: Ints, notes: list[Note]) -> Ints:
+        person, mend = (
+            cohort.take(cohort.person, rows),
+            "End each person's rows at the event, or leave the later ones out with `where`.",
+        )
+        for name in self._events:
+            later = after_first(cohort.binary(name, rows) == 1, person)
+            if self._returns and later.any():
+                entry, exit = (times[rows] for times in cohort.intervals)
+                at_once = later & np.append(False, (cohort[name][rows][:-1] == 1) & (entry[1:] <= exit[:-1]))
+                people = counted(len(np.unique(person[later])), "person")
+                notes.append(
+                    information(
+                        f"{people} came back to be at risk after the event '{name}': each return counts anew."
+                    )
+                )
+                later = at_once
+            cohort.refuse(rows[later], f"follow-up goes on after the event '{name}'", mend)
+        unknown = np.isnan(self._ending(cohort, rows))
+        if unknown.any():
+            blank = [name for name in self._events if np.isnan(cohort[name][rows[unknown]]).any()]
+            name = self._measured or "' or '".join(blank)
+            later = after_first(unknown, person)
+            left = (
+                f", and {counted(cohort.count(rows) @ later, 'later row')} of theirs not used"
+                if later.any()
+                else ""
+            )
+            for column in (e.column for e in self.entries if e.censoring):  # those are accounted for
+                unknown &= cohort[column][rows] != 1
+            if left or unknown.any():
+                people = counted(cohort.count(rows) @ (unknown & ~later), "person")
+                notes.append(warning(f"'{name}' is missing for {people}: censored there{left}."))
+            return rows[~later]
+        return rows
+
+    def _split(self, cohort: Cohort, rows: Ints) -> Sample:
+        entries = list(enumerate(self.entries))
+        applies = {k: np.abs(evaluate(e.where, cohort)[rows]) > 0 for k, e in entries if e.where is not None}
+        leaves = {k: (cohort[e.column][rows] == 1) & applies.get(k, True) for k, e in entries if e.censoring}
+        staying, reached = np.ones(len(rows), dtype=bool), {}
+        if leaves:
+            staying = ~after_first(np.logical_or.reduce(list(leaves.values())), cohort.person[rows])
+            for k, _ in entries:
+                reached[k] = staying
+                staying = staying & ~leaves[k] if k in leaves else staying
+        event = self._ending(cohort, rows)
+        spells = cohort.layout.time is None and self._measured is None
+        used = np.flatnonzero(staying if spells else staying & ~np.isnan(event))
+        return Sample(rows, reached, applies, staying, used, subset(rows, used), subset(event, used))
+
+    def _incomplete(self, cohort: Cohort, sample: Sample) -> Flags:
+        modelled = np.arange(len(sample.followed)) if self._predicts else sample.used
+        wanted = [(tree, modelled) for tree in self._needs]
+        for k, entry in enumerate(self.entries):
+            wanted += [(tree, sample.fitted(k)) for tree in entry.needs]
+            wanted += [] if entry.where is None else [(entry.where, sample.uncensored(k))]
+        missing = np.zeros(len(sample.followed), dtype=bool)
+        for tree, positions in wanted:
+            missing[positions] |= cohort.missing(tree, sample.followed[positions])
+        return missing
+
+    def _complete(self, cohort: Cohort, rows: Ints, missing: Flags, notes: list[Note]) -> Ints:
+        if self.entries:  # a running product cannot skip a row
+            missing = missing | after_first(missing, cohort.person[rows])
+        if missing.any():
+            count, firsts = cohort.count(rows), np.unique(cohort.person[rows[missing]], return_index=True)[1]
+            people = counted(count[missing][firsts].sum(), "person")
+            notes.append(
+                warning(
+                    f"complete cases: {counted(count @ missing, 'row')} of {people} left out, of {count.sum():,.0f}."
+                )
+            )
+        return rows[~missing]

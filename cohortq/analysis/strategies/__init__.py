@@ -1,0 +1,1 @@
+"""Data as they would be under a strategy, and doubts about one."""

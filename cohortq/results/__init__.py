@@ -1,0 +1,1 @@
+"""The result table's vocabulary, batches of replicates, intervals and summaries."""

@@ -1,0 +1,83 @@
+"""The rows of one scenario's result table, from its batches."""
+
+import math
+from collections import Counter
+
+import numpy as np
+
+from cohortq.common.arrays import Floats
+from cohortq.common.notes import Note, warning
+from cohortq.errors import counted
+from cohortq.results.batch import Batch, Row
+from cohortq.results.intervals import bootstrap_interval
+from cohortq.results.simulation_measures import performance
+from cohortq.results.vocabulary import quantity
+from cohortq.spec.schema import Bootstrap
+
+
+class Replicates:
+    def __init__(self, batches: list[Batch]) -> None:
+        self.total = sum(len(batch.values) for batch in batches)
+        self.parts: dict[Row, list[Floats]] = {}
+        self.used: dict[Row, Floats] = {}  # what `of` has given
+        for batch in batches:
+            for k, row in enumerate(batch.rows):
+                self.parts.setdefault(row, []).append(batch.values[:, k])
+
+    def of(self, row: Row) -> tuple[Floats, dict[str, float]]:
+        """The replicates that gave this row a value, and how many did and did not."""
+        values = np.concatenate(self.parts[row]) if row in self.parts else np.empty((0, 4))
+        values = values[~np.isnan(values[:, 0])]
+        self.used[row] = values
+        return values, {"replicates": len(values), "failed": self.total - len(values)}
+
+
+def cohort_rows(reference: Batch, draws: Replicates, bootstrap: Bootstrap) -> dict[Row, dict[str, float]]:
+    found = {}
+    for row, own in zip(reference.rows, reference.values[0].tolist(), strict=True):
+        kind = quantity(row[1].quantity)
+        found[row] = dict(zip(("estimate", "se", "lower", "upper"), own, strict=True), replicates=0, failed=0)
+        if draws.total and not kind.diagnostic:
+            values, tally = draws.of(row)
+            found[row] = {"estimate": own[0], **tally}
+            if len(values) > 1 and not math.isnan(own[0]):
+                found[row] |= bootstrap_interval(own[0], values[:, 0].copy(), kind, bootstrap)
+    return found
+
+
+def empty_rows(reference: Batch) -> list[Note]:
+    failed = {failure.analysis for failure in reference.failures}
+    unknown = np.isnan(reference.values[0, :, 0])
+    empty = Counter(
+        (name, key.quantity) for (name, key), nan in zip(reference.rows, unknown, strict=True) if nan
+    )
+    return [
+        warning(f"{what} has no finite value on {counted(count, 'row')}, left empty.").about(name)
+        for (name, what), count in empty.items()
+        if name not in failed
+    ]
+
+
+def simulation_rows(reference: Batch, draws: Replicates, analyses: list[str]) -> dict[Row, dict[str, float]]:
+    truths = dict(zip(reference.rows, reference.values[0].tolist(), strict=True))
+    curves = {
+        curve: k for k, curve in enumerate(dict.fromkeys((name, *key[:-1]) for name, key in draws.parts))
+    }
+
+    def place(row: Row) -> tuple[int, int, float]:
+        analysis, key = row
+        return (
+            analyses.index(analysis),
+            curves[analysis, *key[:-1]],
+            -math.inf if key.time is None else key.time,
+        )
+
+    found = {}
+    for row in sorted(draws.parts, key=place):
+        values, found[row] = draws.of(row)
+        if (truth := truths.get((row[0], row[1]._replace(outcome=""))) or truths.get(row)) is not None:
+            found[row] |= {"truth": truth[0], "truth_mcse": truth[1]}
+        if len(values):
+            with np.errstate(all="ignore"):
+                found[row] |= performance(values, found[row].get("truth"), quantity(row[1].quantity).null)
+    return found

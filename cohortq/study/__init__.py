@@ -1,0 +1,1 @@
+"""A spec with its data, and how it runs. Nothing is imported here, so that `import cohortq` stays quick."""

@@ -1,0 +1,175 @@
+"""The plan of a study of a cohort: full-data estimates, and resamples."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from functools import partial
+
+import numpy as np
+
+from cohortq.analysis.speedups import EstimatesInParts
+from cohortq.common.arrays import Floats
+from cohortq.common.notes import Note
+from cohortq.data.build import build_cohort
+from cohortq.data.cohort import Cohort
+from cohortq.data.columns import described_types, near_duplicates
+from cohortq.data.leap_years import near_boundaries
+from cohortq.data.periods import skipped_periods
+from cohortq.errors import EstimationError, InputError, counted, located
+from cohortq.language.calendar import written_date
+from cohortq.readers.table import Table
+from cohortq.results.batch import Batch
+from cohortq.results.vocabulary import Key
+from cohortq.spec.schema import Spec
+from cohortq.spec.words import endings
+from cohortq.study.collector import Collector
+from cohortq.study.plans.base import OVERHEAD, WORK_A_SECOND, Plan, in_analysis, one_thread
+from cohortq.study.resampling import Resampler
+
+
+class CohortPlan(Plan):
+    def __init__(self, spec: Spec, table: Table) -> None:
+        super().__init__(spec)
+        self.scenarios, self.replicates = [""], spec.bootstrap.replicates
+        self.cohort = build_cohort(table, spec.data)
+        with located("bootstrap.strata"):
+            self.resampler = Resampler(self.cohort, spec.bootstrap.strata)
+        self.methods = self._compile(self.cohort)
+        self._table = table
+
+    @property
+    def columns_used(self) -> set[str]:
+        return {*self.cohort.scope.used, *filter(None, [self.spec.data.id])}
+
+    def doubts(self) -> list[Note]:
+        of_analyses = [note.about(name) for name, method in self.methods.items() for note in method.doubts()]
+        return [*super().doubts(), *self._doubts_of_data(), *of_analyses]
+
+    def _doubts_of_data(self) -> Iterator[Note]:
+        for name in sorted(self.cohort.scope.used & self._table.columns.keys()):
+            yield from near_duplicates(name, self._table.columns[name])
+        yield from dict.fromkeys(self.cohort.scope.notes)
+        yield from skipped_periods(self.cohort)
+        if self.replicates:
+            events = [name for name in endings(self.spec.analyses) if name in self.cohort.scope.used]
+            yield from self.resampler.doubts(self.cohort, events)
+        lists = [given.get("times") for given in self.spec.analyses.values()]
+        times = [
+            time for each in lists if isinstance(each, list) for time in each if isinstance(time, int | float)
+        ]
+        yield from near_boundaries(self.cohort, times)
+
+    def check(self) -> float:
+        work = 0.0
+        for name, method in self.methods.items():
+            with in_analysis(name):
+                work += OVERHEAD + method.reference.work
+        return work / WORK_A_SECOND
+
+    def describe(self) -> list[str]:
+        rows = self.cohort.at_risk
+        size = f"{counted(len(np.unique(self.cohort.person[rows])), 'person')} on {counted(len(rows), 'row')}"
+        left = (
+            f" ({self.cohort.size - len(rows):,} more are not at risk)"
+            if len(rows) < self.cohort.size
+            else ""
+        )
+        bootstrap = counted(self.replicates, "resample") if self.replicates else "none"
+        return [
+            f"Data: {size}{left}",
+            "Types:",
+            *described_types(self._table),
+            *_describe_cohort(self.cohort, list(dict.fromkeys(endings(self.spec.analyses)))),
+            self._describe_analyses(),
+            f"Bootstrap: {bootstrap}",
+        ]
+
+    def _in_parts(self) -> dict[str, EstimatesInParts]:
+        estimators = {name: method.reference for name, method in self.methods.items()}
+        return {
+            name: estimator
+            for name, estimator in estimators.items()
+            if isinstance(estimator, EstimatesInParts)
+        }
+
+    def _parts(self) -> list[tuple[str, int]]:
+        return [(name, k) for name, estimator in self._in_parts().items() for k in range(estimator.parts)]
+
+    @property
+    def parts(self) -> int:
+        return len(self._parts())
+
+    def run_part(self, number: int) -> Batch:
+        name, k = self._parts()[number]
+        try:
+            with one_thread():
+                values = self._in_parts()[name].part(k, self._stream("", 0, f"analysis {name}"))
+        except (EstimationError, InputError):  # the full-data estimates will meet it again, and report it
+            return Batch("", number, [], np.empty((1, 0, 1)))
+        return Batch("", number, [(name, Key("part"))], values.reshape(1, 1, -1))
+
+    def take_parts(self, parts: Sequence[Batch]) -> None:
+        for name, estimator in self._in_parts().items():
+            own = [part.values for part in parts if part.rows and part.rows[0][0] == name]
+            if own and len(own) == estimator.parts:
+                with one_thread(), np.errstate(over="ignore"), suppress(EstimationError, InputError):
+                    estimator.take_parts(own, self._stream("", 0, f"analysis {name}"))
+
+    def _reference(self, scenario: str) -> Batch:
+        collector, explained = Collector("", 0, 1, self.spec.bootstrap.level), {}
+        for name, method in self.methods.items():
+            stream = self._stream("", 0, f"analysis {name}")
+            if collector.attempt(0, name, partial(method.reference.estimate, stream)):
+                explained[name] = method.reference.explain(stream)
+        batch = collector.batch()
+        batch.simulated = {name: found.simulated for name, found in explained.items() if found.simulated}
+        batch.notes = self.doubts()
+        batch.notes += [note.about(name) for name, found in explained.items() for note in found.notes]
+        batch.coefficients = [(name, row) for name, found in explained.items() for row in found.coefficients]
+        return batch
+
+    def counts(self, replicate: int) -> Floats:
+        return self.resampler.counts(self._stream("", replicate, "data").generator())
+
+    def _replicates(self, scenario: str, numbers: range, collector: Collector) -> Iterator[None]:
+        for replicate in numbers:
+            yield
+            counts = self.counts(replicate)
+            for name, method in self.methods.items():
+                stream = self._stream("", replicate, f"analysis {name}")
+                collector.attempt(replicate, name, partial(method.reference.resample, counts, stream))
+
+
+def _describe_cohort(cohort: Cohort, events: list[str]) -> list[str]:
+    rows, lines = cohort.at_risk, []
+    if cohort.layout.time or cohort.layout.exit:
+        entry, exit = (times[rows] for times in cohort.intervals)
+        unit = " whole periods" if cohort.layout.time else ""
+        lines.append(
+            f"Person-time: {(exit - entry).sum():,.10g}{unit}, from {entry.min():.6g} to {exit.max():.6g}"
+        )
+    counts = [
+        f"{name} {np.count_nonzero(cohort[name][rows] == 1):,}"
+        for name in events
+        if name in cohort.scope.used
+    ]
+    missing = {
+        name: np.count_nonzero(np.isnan(cohort[name][rows]))
+        for name in sorted(cohort.scope.used & cohort.scope.columns.keys())
+    }
+    ranges = [
+        f"{name} {_range(values, cohort.scope.traits_of(name).date)}"
+        for name in missing
+        if cohort.scope.columns[name] is None and missing[name] < len(values := cohort[name][rows])
+    ]
+    gaps = [f"{name} on {counted(count, 'row')}" for name, count in missing.items() if count]
+    return [
+        *lines,
+        *([f"Events: {', '.join(counts)}"] if counts else []),
+        *([f"Ranges: {'; '.join(ranges)}"] if ranges else []),
+        f"Missing, in the columns used: {', '.join(gaps) or 'none'}",
+    ]
+
+
+def _range(values: Floats, of_dates: bool) -> str:
+    ends = [np.nanmin(values), np.nanmax(values)]
+    return " to ".join(written_date(end) if of_dates and 1000 < end < 9999 else f"{end:.6g}" for end in ends)

@@ -1,0 +1,54 @@
+"""One scenario of a simulation: a generator, and the data sets that it makes as analyses see them."""
+
+from collections.abc import Callable, Iterable, Mapping
+from functools import cache
+
+import numpy as np
+
+from cohortq.analysis.speedups import Block, EstimatesMany
+from cohortq.analysis.streams import Stream
+from cohortq.common.arrays import Floats
+from cohortq.data.build import build_layout
+from cohortq.data.cohort import Cohort
+from cohortq.data.pooled import Stack, reduced
+from cohortq.errors import EstimationError, InputError
+from cohortq.generators.base import Generator
+from cohortq.spec.schema import Spec
+
+
+class Scenario:
+    def __init__(self, spec: Spec, generator: Generator, pilot: Stream) -> None:
+        self.generator = generator
+        columns = self.columns(pilot)
+        self._names = list(columns)
+        self._layout = build_layout(generator.describe(spec.data), generator.scope(columns))
+        self.pilot = self.cohort(columns)
+
+    def columns(self, stream: Stream) -> dict[str, Floats]:
+        return self.generator.generate(stream.generator())
+
+    def cohort(self, columns: dict[str, Floats]) -> Cohort:
+        person = columns["id"].astype(np.int64) - 1
+        return Cohort(self._layout, person, columns.__getitem__, lambda row: f"generated row {row + 1}")
+
+    def estimate_together(
+        self, methods: Mapping[str, EstimatesMany], data: Iterable[dict[str, Floats]]
+    ) -> dict[str, list[Block]]:
+        """Each data set is reduced to what the analyses read as it comes, while it is in the processor's cache."""
+        names = [name for name in self._names if name in self._layout.scope.used]
+        kinds = [reduced(own, names) for own in data]
+        stack = cache(lambda low, high: Stack(self._layout, names, kinds[low:high]))
+        return {name: _estimate_each(method, stack, 0, len(kinds)) for name, method in methods.items()}
+
+
+def _estimate_each(
+    method: EstimatesMany, stack: Callable[[int, int], Stack], low: int, high: int
+) -> list[Block]:
+    """A stack that raises is halved until the fault stands alone, so no data set's fate depends on others."""
+    try:
+        return [block._replace(sets=block.sets + low) for block in method.estimate_each(stack(low, high))]
+    except (EstimationError, InputError):
+        if high - low == 1:
+            return []
+    middle = (low + high) // 2
+    return _estimate_each(method, stack, low, middle) + _estimate_each(method, stack, middle, high)
