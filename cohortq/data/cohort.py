@@ -206,6 +206,10 @@ class Cohort:
                 source = self.scope.texts_of_numbers.get(empty[0], empty[0])
                 cause = "" if len(empty) == 1 and source == what else f", for want of '{source}',"
                 self.refuse(bad, f"{what} is missing{cause}", f"Fill it in, {mend}.")
+            if not self.continues[bad].any() and any(
+                call.function == "lag" for call in self.layout.histories(tree)
+            ):
+                self.refuse(bad, f"{what} has no value before a person's first row,", "Give lag() a `fill`.")
             self.refuse(bad, f"{what} is missing or infinite", "Look for log(0), a division by 0 or a gap.")
         return values
 

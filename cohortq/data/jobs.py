@@ -148,15 +148,18 @@ def _read_spells(file: File, id: str, jobs: Jobs, people: _People, notes: list[N
 
 
 def _matched(keys: pd.Index, ids: pd.Index) -> Ints:
-    """Each key's position among the ids, or -1. One file may have lost leading zeros, if no two ids need them."""
-
-    def bare(labels: pd.Index) -> pd.Index:
-        return labels.str.replace(r"^0+(?=[0-9]+$)", "", regex=True)
-
-    if not keys.isin(ids).all() and all(bare(both).nunique() == both.nunique() for both in (keys, ids)):
-        keys, ids = bare(keys), bare(ids)
+    """Each key's position among the ids, or -1."""
+    keys, ids = _spelt_alike(keys, ids, r"^0+(?=[0-9]+$)")
     position = pd.Series(np.arange(len(ids)), ids)[~ids.duplicated()]
     return position.reindex(keys).fillna(-1).to_numpy(np.int64)
+
+
+def _spelt_alike(keys: pd.Index, listed: pd.Index, zeros: str) -> tuple[pd.Index, pd.Index]:
+    """One file may have lost some `zeros`. Both are then taken without, unless that would make two into one."""
+    bare_keys = keys.str.replace(zeros, "", regex=True)
+    bare_listed = listed.str.replace(zeros, "", regex=True)
+    stay_apart = (bare_keys.nunique(), bare_listed.nunique()) == (keys.nunique(), listed.nunique())
+    return (bare_keys, bare_listed) if stay_apart and not keys.isin(listed).all() else (keys, listed)
 
 
 def _check_scales(people: _People, spells: _Spells, time: str, jobs: Jobs, problems: Problems) -> None:
@@ -205,7 +208,9 @@ def _within_follow_up(spells: _Spells, exit: Floats, notes: list[Note]) -> _Spel
 def _looked_up(spells: _Spells, people: _People, options: Matrix, jobs_file: File, matrix: File) -> _Spells:
     """Each spell cut at New Year, with the rates of its job in that year."""
     years = matrix.numbers(options.year) if options.year else np.zeros(matrix.table.size)
-    listed = pd.MultiIndex.from_arrays([matrix.keys(options.job), years])
+    zeros = r"^0+(?=[0-9][0-9.]*$)|(?<=[0-9])\.0+$|(?<=\.[0-9])0+$|(?<=\.[0-9]{2})0+$"
+    jobs_held, jobs_listed = _spelt_alike(jobs_file.keys(options.job), matrix.keys(options.job), zeros)
+    listed = pd.MultiIndex.from_arrays([jobs_listed, years])
     matrix.refuse(listed.duplicated(), "the same job and year come again", "Keep one row for each.")
     rates_listed = {name: matrix.numbers(name) for name in options.rates}
     matrix.problems.raise_any()
@@ -214,7 +219,7 @@ def _looked_up(spells: _Spells, people: _People, options: Matrix, jobs_file: Fil
         "calendar" if options.year else None, np.zeros(len(spells.person)), spells.person
     )
     spell, year, start, end = _pieces(spells.start + to_calendar, spells.end + to_calendar)
-    job = jobs_file.keys(options.job)[spells.row[spell]]
+    job = jobs_held[spells.row[spell]]
     position = listed.get_indexer(pd.MultiIndex.from_arrays([job, year * bool(options.year)]))
     if len(absent := np.flatnonzero(position < 0)):
         when = f" in {shown(year[absent[0]])}" if options.year else ""

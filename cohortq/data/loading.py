@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
@@ -10,7 +11,7 @@ import pyarrow as pa
 from cohortq.common.notes import Note
 from cohortq.data.jobs import periods_from_jobs
 from cohortq.data.people import LAST
-from cohortq.data.wide import periods_from_visits
+from cohortq.data.wide import periods_from_visits, visit_names
 from cohortq.errors import InputError, located, suggest
 from cohortq.language.parser import parse
 from cohortq.language.tree import names
@@ -68,11 +69,14 @@ class _Reader:
         inherited = {
             key: getattr(source, key) or getattr(self.data, key) for key in ("encoding", "decimal", "dates")
         }
-        options = source.model_copy(update=inherited | {"types": self.data.types | source.types})
+        options = source.model_copy(update=inherited | {"types": self._types(source)})
         notes: list[Note] = []
-        words = self.words | options.types.keys()
+        visits = list(map(visit_names, self.data.wide.columns if self.data.wide else ()))
+        settle = partial(
+            typed, id=id, time=self.data.time, words=self.words | options.types.keys(), alike=visits
+        )
         if frame is not None:
-            table = typed(read_frame(frame), options, self.notes, id=id, time=self.data.time, words=words)
+            table = settle(read_frame(frame), options, self.notes)
         elif source.path is None:
             alternative = ", or a [simulation]" if place == "data" else ""
             raise InputError(f"there is no source of data. Add `path` to [{place}]{alternative}.")
@@ -81,12 +85,18 @@ class _Reader:
             with located(f"{place}.path"):
                 raw = read_file(path, options, notes)
                 with located(str(path)):
-                    table = typed(raw, options, notes, id=id, time=self.data.time, words=words)
+                    table = settle(raw, options, notes)
             self.notes += [note.prefixed(f"{path.name}: ") for note in notes]
         self.columns_seen += table.columns
         if source is not self.data:
             self.require_typed_columns(source, place, table.columns)
         return table
+
+    def _types(self, source: Source) -> dict[str, str]:
+        """A job is looked up as it is written: 7.1 is not 7.10."""
+        matrix = self.data.jobs and self.data.jobs.matrix
+        job = {matrix.job: "text"} if matrix and source is not self.data else {}
+        return job | self.data.types | source.types
 
     @staticmethod
     def require_typed_columns(source: Source, place: str, columns: Collection[str]) -> None:

@@ -64,10 +64,15 @@ def periods_from_visits(of_people: Table, data: Data, events: Collection[str], n
     return Table(columns, len(periods))
 
 
+def visit_names(stub: str) -> re.Pattern[str]:
+    """Its group is the visit's time."""
+    return re.compile(rf"{re.escape(stub)}[_. ]?(\d+(?:\.\d+)?)", re.IGNORECASE)
+
+
 def _visits(stub: str, wide: Wide, names: Collection[str]) -> _Visits:
     visits: _Visits = {}
     for name in names:
-        ending = re.fullmatch(rf"{re.escape(stub)}[_. ]?(\d+(?:\.\d+)?)", name, re.IGNORECASE)
+        ending = visit_names(stub).fullmatch(name)
         if ending is None:
             continue
         period = round(float(ending[1]) / wide.period, 9)

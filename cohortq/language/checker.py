@@ -89,9 +89,12 @@ def as_number(node: Expression, checked: Checked) -> Checked:
     """Text that has numbers among its codes gives those. A code is refused only where its number is needed."""
     if not checked.labels:
         return checked
+    if isinstance(node, Text) and (date := dates.date_in_quotes(node.value)):
+        return date
     if checked.traits.number is None:
         raise InputError(
-            f"{written(node)} is text (such as '{min(checked.labels)}'), but a number is needed here."
+            f"{written(node)} is text (such as '{min(checked.labels)}'), but a number is needed here. "
+            "Text can only be compared with ==, != and in."
         )
     return Checked(checked.traits.number)
 
@@ -147,6 +150,8 @@ def _equality(node: Call, scope: Scope) -> Expression:
 
 
 def _word_beside(word: str, as_text: Checked, name: str, other: Checked) -> Checked:
+    if other.traits.date and (date := dates.date_in_quotes(word)):
+        return date
     if other.labels is None and (value := number_labelled(word, other.traits)) is not None:
         return Checked(Number(value))
     known = other.labels if other.labels is not None else other.traits.value_labels
@@ -218,6 +223,10 @@ def _function(node: Call, scope: Scope) -> Checked:
 def _where(node: Call, scope: Scope) -> Checked:
     test, *branches = node.arguments
     a, b = (check(branch, scope) for branch in branches)
+    if isinstance(branches[0], Text) and b.labels is None:
+        a = _word_beside(branches[0].value, a, written(branches[1]), b)
+    if isinstance(branches[1], Text) and a.labels is None:
+        b = _word_beside(branches[1].value, b, written(branches[0]), a)
     if a.labels is not None and b.labels is not None:
         return Checked(Call("where", (number(test, scope), a.tree, b.tree)), a.labels | b.labels)
     if any(side.labels is not None and side.traits.number is None for side in (a, b)):

@@ -3,20 +3,38 @@
 Two dates give years. A date may be compared with a year, or shifted by some. With any other number it is an error.
 """
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Literal, NoReturn
 
 import numpy as np
 
+from cohortq.common.notes import information, warning
 from cohortq.errors import InputError, shown
+from cohortq.language.calendar import date_of
 from cohortq.language.scope import PLAIN, Boundary, Checked, Scope, Traits
 from cohortq.language.tree import COMPARISONS, Call, Expression, Number, written
 
 _DAY = 1 / 365
 _DATE = Traits(date=True)
 _LONGEST_SHIFT = 150
+_USUAL_DAYS = (7, 14, 21, 28, 30, 42, 60, 90, 120)
+_NOT_DAYS = (
+    "takes a difference of dates for days, but it is in years. Write days(from, to) or years(from, to)."
+)
 _Size = Literal["date", "year", "shift", "zero", "other"]
+
+
+def date_in_quotes(text: str) -> Checked | None:
+    """'1995-01-01', where a number is needed."""
+    if not re.fullmatch(r"\d{4}-\d\d-\d\d", text):
+        return None
+    try:
+        seconds = np.array(text, dtype="datetime64[s]").astype(float)
+    except ValueError:
+        raise InputError(f"'{text}' is no date. Write the year, the month and then the day.") from None
+    return Checked(Number(float(date_of(seconds))), None, _DATE)
 
 
 def size_of(operand: Checked, scope: Scope) -> _Size:
@@ -54,6 +72,7 @@ def operation(node: Call, operands: Sequence[Checked], scope: Scope) -> Traits:
     if name in (*COMPARISONS, "min", "max", "where"):
         require_comparable(node, operands, scope)
     if name in COMPARISONS and day:
+        _doubt_limit_in_days(node, operands, scope)
         distance = Call("-", (operands[0].tree, operands[1].tree))
         scope.boundaries.append(Boundary(distance, day, (0.0,), f"the limit in {written(node)}"))
     if name == "floor" and day:
@@ -74,7 +93,18 @@ def _sum(node: Call, operands: Sequence[Checked], scope: Scope, day: float) -> T
         return PLAIN
     if sizes[other] == "other" or (node.function == "-" and other == 0):
         _refuse(node, operands, other, scope)
+    if isinstance(shift := operands[other].tree, Number) and shift.value in _USUAL_DAYS:
+        scope.notes.append(
+            information(f"{written(node)} moves a date by years. For days, use days(from, to).")
+        )
     return replace(_DATE, day=_DAY)
+
+
+def _doubt_limit_in_days(node: Call, operands: Sequence[Checked], scope: Scope) -> None:
+    for difference, limit in (operands, operands[::-1]):
+        in_years = difference.traits.day == _DAY and not difference.traits.date
+        if in_years and isinstance(limit.tree, Number) and limit.tree.value > _LONGEST_SHIFT:
+            scope.notes.append(warning(f"{written(node)} {_NOT_DAYS}"))
 
 
 def _scaled(node: Call, operands: Sequence[Checked], scope: Scope) -> Traits:
@@ -82,6 +112,10 @@ def _scaled(node: Call, operands: Sequence[Checked], scope: Scope) -> Traits:
     if not isinstance(factor.tree, Number) or not factor.tree.value or not difference.traits.day:
         return PLAIN
     multiple = abs(factor.tree.value) ** (1 if node.function == "*" else -1)
+    if difference.traits.day == _DAY and 365 <= 1 / multiple < 366:
+        raise InputError(f"{written(node)} {_NOT_DAYS}")
+    if difference.traits.day == _DAY and (30 <= 1 / multiple < 31 or 1 / multiple == 7):
+        scope.notes.append(warning(f"{written(node)} {_NOT_DAYS}"))
     day = difference.traits.day * multiple
     if node.function != "//":
         return Traits(day=day)
@@ -116,7 +150,7 @@ def _described(node: Call, operands: Sequence[Checked], k: int, scope: Scope) ->
     if traits.unit:
         return f"{name} is in {traits.unit}. A date counts in years: convert it, or use days()."
     if isinstance(operands[k].tree, Number):
-        return f"{name} is neither a date nor a year. Write a date in years: 1 July 2015 is 2015.5."
+        return f"{name} is neither a date nor a year. Write a date in quotes, as '2015-07-01'."
     values = scope.sample(operands[k].tree)
     known = np.empty(0) if values is None else np.sort(values[np.isfinite(values)])
     example = f"has numbers such as {shown(known[len(known) // 2])}" if len(known) else "is no date"

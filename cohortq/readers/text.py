@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cohortq.common.arrays import Floats
-from cohortq.common.notes import warning
+from cohortq.common.notes import Note, warning
 from cohortq.errors import counted
 from cohortq.language.checker import YES_NO
 from cohortq.readers.dates import as_dates
@@ -65,13 +65,23 @@ def text_column(name: str, text: pa.Array, conventions: Conventions) -> Column:
     )
     values = plain_numbers(text)
     if values is not None and not (may_be_thousands and pc.any(pc.match_substring(text, ".")).as_py()):
-        return numbers(values)
+        return numbers(values, notes=_merged_codes(name, text, values))
     known = _without(text, _NO_VALUE)
     column = _from_words(name, as_words(known), conventions)
     if lacking := known.null_count - text.null_count:
         message = f"column '{name}' has the error value #N/A or #NULL! on {counted(lacking, 'row')}, read as missing."
         return column.noting(warning(f"{message} If a lookup failed there, mend it in the spreadsheet."))
     return column
+
+
+def _merged_codes(name: str, text: pa.Array, values: Floats) -> tuple[Note, ...]:
+    """Codes such as 0119 and 119 differ, but are one number."""
+    padded = pc.match_substring_regex(text, r"^0[0-9]*[1-9]").fill_null(False).to_numpy(zero_copy_only=False)
+    if not padded.any() or not len(both := np.intersect1d(values[padded], values[~padded])):
+        return ()
+    one, other = (text[int(np.argmax((values == both[0]) & kind))].as_py() for kind in (padded, ~padded))
+    message = f"column '{name}' has both '{one}' and '{other}', which are read as the same number."
+    return (warning(f'{message} If they are different codes, make it "text" in [data.types].'),)
 
 
 def _from_words(name: str, words: Words, conventions: Conventions) -> Column:

@@ -1,12 +1,14 @@
 """Settling each column's one type."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.compute as pc
 
+from cohortq.common.arrays import Floats
 from cohortq.common.notes import Note, information, warning
 from cohortq.errors import InputError, counted, located
 from cohortq.readers.dates import digit_format
@@ -19,6 +21,7 @@ from cohortq.readers.table import Column, Table, Words, numbers
 from cohortq.readers.text import Conventions, as_words, text_column, trimmed
 from cohortq.spec.schema import Source
 
+_LAST_LIKELY_YEAR = 2300
 _WHOLE_AND_EXACT = r"^(0|-?[1-9][0-9]{0,14})$"
 
 
@@ -30,11 +33,20 @@ def typed(
     id: str | None = None,
     time: str | None = None,
     words: Collection[str] = (),
+    alike: Sequence[re.Pattern[str]] = (),
 ) -> Table:
-    """`words` are those of the spec, whose spelling columns take. The raw table is emptied, to free its text."""
+    """`words` are those of the spec, whose spelling columns take. The raw table is emptied, to free its text.
+
+    Columns whose names match one pattern of `alike` hold the same thing, and are read as one.
+    """
     check_size(0, len(raw.names))
     names = column_names(raw, words, notes)
     conventions = Conventions(options.decimal, options.dates, raw.delimiter, _usual_mark(raw, names, id))
+    for pattern in alike:
+        positions = [
+            k for k, name in enumerate(names) if pattern.fullmatch(name) and name not in options.types
+        ]
+        _read_as_one(raw, names, positions, conventions)
     columns: dict[str, Column] = {}
     for name in names:
         cells = raw.columns.pop(0)
@@ -55,6 +67,25 @@ def typed(
     return _without_empty_rows(columns, notes)
 
 
+def _read_as_one(raw: RawTable, names: list[str], positions: list[int], conventions: Conventions) -> None:
+    """Or 'Yes' would be 1 at a visit with only yes and no, and a word at one that also has 'Unknown'."""
+    untyped = {k: cells for k in positions if not isinstance(cells := raw.columns[k], Column)}
+    if len(untyped) < 2:
+        return
+    texts = [trimmed(cells.text if isinstance(cells, Factor) else cells) for cells in untyped.values()]
+    joined = pa.concat_arrays([text.cast(pa.large_string()) for text in texts])
+    first, *_, last = untyped
+    model = untyped[first]
+    name = f"{names[first]} to {names[last]}"
+    column = _column(
+        name, Factor(joined, model.first_level) if isinstance(model, Factor) else joined, conventions
+    )
+    if column.fault:  # each column then says for itself which of its rows is at fault
+        return
+    for k, rows in zip(untyped, np.split(np.arange(len(joined)), len(untyped)), strict=True):
+        raw.columns[k] = column.take(rows)
+
+
 def _usual_mark(raw: RawTable, names: list[str], id: str | None) -> str | None:
     marks: set[str | None] = set()
     for name, cells in zip(names, raw.columns, strict=True):
@@ -70,9 +101,22 @@ def _column(name: str, cells: Cells, conventions: Conventions) -> Column:
     column = cells if isinstance(cells, Column) else text_column(name, trimmed(cells), conventions)
     if column.unit:
         return column.noting(information(f"column '{name}' is a duration, and is read in {column.unit}."))
+    if column.kind == "date" and not isinstance(column.values, Words):
+        return _with_codes_noted(name, column, column.values)
     if column.kind == "number" and not isinstance(column.values, Words):
         return replace(column, digit_format=digit_format(column.values))
     return column
+
+
+def _with_codes_noted(name: str, column: Column, dates: Floats) -> Column:
+    if not len(rows := np.flatnonzero(dates > _LAST_LIKELY_YEAR)):
+        return column
+    return column.noting(
+        warning(
+            f"column '{name}' is in the year {int(dates[rows[0]])} on {counted(len(rows), 'row')} (first data row "
+            f"{rows[0] + 1}). If that is a code for no date, leave those cells empty, or cap them with min()."
+        )
+    )
 
 
 def _category(name: str, factor: Factor, conventions: Conventions) -> Column:
@@ -82,6 +126,8 @@ def _category(name: str, factor: Factor, conventions: Conventions) -> Column:
         return column
     if not isinstance(column.values, Words):
         levels = np.unique(column.values[~column.missing])
+        if len(levels) > 2 and len((words := as_words(trimmed(factor.text))).labels) > len(levels):
+            return Column("category", words, first_level=factor.first_level)  # such as 01 and 1
         if len(levels) < 2 or (len(levels) == 2 and np.ptp(levels) == 1):
             return replace(column, first_level=factor.first_level)
     return replace(column, kind="category", first_level=factor.first_level, mostly_numbers=False)

@@ -118,7 +118,7 @@ def stored_data(source: SpecSource, overrides: Mapping[str, Any] | None) -> tupl
                 cohort.refuse_codes(Name(name), cohort.at_risk)
         notes += [note for column in table.columns.values() for note in column.notes]
         notes += [warning(column.fault) for column in table.columns.values() if column.fault]
-        notes += near_boundaries(cohort, [])
+        notes += [*cohort.scope.notes, *near_boundaries(cohort, [])]
         return cohort.frame(list(cohort.scope.columns), np.arange(cohort.size)), list(dict.fromkeys(notes))
 
 

@@ -162,3 +162,8 @@ def test_bad_data(frame, shape, message):
 def test_levels_that_may_not_be_what_was_meant_are_noted(group, note):
     assert note in noted(people().assign(group=group), spec(SPELLS, model="group"))[1]
     assert not noted(people().assign(group=group), spec(SPELLS, model="a"))[1]
+
+
+def test_a_lag_of_text_needs_a_fill():
+    with pytest.raises(InputError, match=r"Give lag\(\) a `fill`"):
+        analyse(workers(), PERIODS, model="I(lag(site) == 'east')")

@@ -73,6 +73,25 @@ def test_a_plain_difference_away_from_any_boundary_is_not(invited):
     assert not warned(invited, spec(SPELLS, model="a", where="invited - born >= 49.5"))
 
 
+@pytest.mark.parametrize(
+    ("term", "words"),
+    [
+        ("I((left - invited <= 365) + a)", "for days, but it is in years"),
+        ("I((invited - born) / 30.44 + a)", "for days, but it is in years"),
+        ("I((left > invited + 30) + a)", "moves a date by years"),
+    ],
+)
+def test_years_that_were_probably_meant_as_days(invited, term, words):
+    assert words in noted(invited, spec(SPELLS, model=term))[1]
+
+
+@pytest.mark.parametrize(
+    ("test", "holds"), [("end >= '1990-07-02'", 1), ("end > '1990-07-02'", 0), ("end == '1990-07-02'", 1)]
+)
+def test_a_date_in_quotes(test, holds):
+    assert counted(test, date(1950, 1, 1), date(1990, 7, 2)) == holds
+
+
 def test_a_risk_at_one_year_has_the_events_of_that_day(invited):
     def risk(followed):
         shape = {"id": "id", "exit": "followed", "derive": {"followed": followed}}
@@ -88,6 +107,8 @@ def test_a_risk_at_one_year_has_the_events_of_that_day(invited):
     ("expression", "message"),
     [
         ("days(start, 30)", "needs dates"),
+        ("(end - start) / 365.25", "for days, but it is in years"),
+        ("end > '1990-13-01'", "is no date"),
         ("end > 19900101", "neither a date nor a year"),
         ("end - days(start, end)", "is in days"),
     ],

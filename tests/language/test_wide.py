@@ -40,6 +40,19 @@ def test_a_period_may_be_the_time_between_visits(tmp_path):
     np.testing.assert_equal(frame.bmi.to_numpy(), [20, 22, 30, NAN])
 
 
+@pytest.mark.parametrize(
+    ("rows", "test", "holds"),
+    [
+        ("Yes,No\n2,No,Unknown", "s == 'Yes'", [1, 0, 0, 0]),
+        ("011,011\n2,162,V10", "s == '011'", [1, 1, 0, 0]),
+        ('"1,234","1,500"\n2,"0,5","2,100"', "1 < s < 2", [1, 1, 0, 0]),
+    ],
+)
+def test_a_cell_means_the_same_at_every_visit(tmp_path, rows, test, holds):
+    path = saved(tmp_path, f"id,s1,s2\n1,{rows}\n")
+    assert seen(path, {"y": test}, id="id", time="t", wide={"columns": "s"})[0].y.tolist() == holds
+
+
 def test_a_wide_file_gives_the_results_of_its_long_one():
     long = workers()
     wide = long.pivot(index=["id", "z"], columns="t", values=["a", "sick", "event"])

@@ -155,6 +155,7 @@ def labelled(tmp_path):
     ("by_label", "by_number"),
     [
         ("C(school, ref='College')", "C(school, ref=3)"),
+        ("where(school == 'Primary', 'College', school)", "where(school == 1, 3, school)"),
         ("I(school in ['Primary', 'College'])", "I(school != 2)"),
     ],
 )

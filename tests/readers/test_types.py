@@ -88,6 +88,41 @@ def test_a_number_that_loses_its_codes_says_so(tmp_path):
     assert "no number on 1 row, and is missing there: data row 2 has '<LOD'" in notes
 
 
+def test_codes_that_become_one_number_are_warned_of(tmp_path):
+    assert "both '0119' and '119'" in seen(with_column(tmp_path, "0119", "119", "1629"))[1]
+    assert not seen(with_column(tmp_path, "01", "02", "10", "0.5"))[1]
+    levels = table_of(pd.DataFrame({"x": pd.Categorical(["01", "02", "1", "10"])})).columns["x"].values
+    assert levels.labels == ["01", "02", "1", "10"]
+
+
+def test_a_date_that_is_a_code_is_warned_of(tmp_path):
+    assert "in the year 9999 on 1 row" in seen(with_column(tmp_path, "1990-01-01", "9999-12-31"))[1]
+
+
+@pytest.mark.parametrize(
+    ("held", "listed", "dust"),
+    [
+        ("7.10", ["7.1", "7.10", "X1"], 2),
+        ("011", ["11", "011", "X1"], 2),
+        ("11", ["12", "011"], 2),
+        ("7.1", ["7.10"], 1),
+    ],
+)
+def test_a_job_is_looked_up_as_it_is_written(tmp_path, held, listed, dust):
+    rows = "".join(f"{job},{k}\n" for k, job in enumerate(listed, 1))
+    matrix = {
+        "path": str(saved(tmp_path, f"job,dust\n{rows}", "matrix.csv")),
+        "job": "job",
+        "rates": ["dust"],
+    }
+    spells = saved(tmp_path, f"id,start,end,job\n1,20,22,{held}\n", "jobs.csv")
+    jobs = {"path": str(spells), "start": "start", "end": "end", "matrix": matrix}
+    path = saved(tmp_path, "id,enter,leave,died\n1,20,22,1\n")
+    assert (
+        seen(path, id="id", entry="enter", exit="leave", time="age", jobs=jobs)[0].dust.tolist() == [dust] * 2
+    )
+
+
 def test_text_keeps_leading_zeros(tmp_path):
     assert seen(with_column(tmp_path, "011", "11"), {"tb": "x == '011'"}, types={"x": "text"})[
         0

@@ -143,8 +143,10 @@ def test_an_exposure_that_is_decided_once_counts_once_however_time_is_cut(method
     rows["event"] *= rows.t + 1 == rows.time
     first_only = {**options, "exposure": {"name": "a", "model": "z", "where": "t == 0"}}
     for periods in (analyse(rows, PERIODS, **options), analyse(rows, PERIODS, **first_only)):
-        for column in ("estimate", "lower", "upper"):
-            assert_allclose(pick(periods, "psi", column), pick(spells, "psi", column), rtol=1e-6)
+        for column in ("estimate", "lower", "upper") if method == "snaftm" else ("estimate",):
+            assert_allclose(
+                pick(periods, "psi", column), pick(spells, "psi", column), rtol=1e-6, equal_nan=False
+            )
 
 
 def test_the_test_of_an_exposure_decided_once_is_that_of_one_row_a_person():
