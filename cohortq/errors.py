@@ -67,8 +67,8 @@ def shown(value: float) -> str:
 class Problems:
     """Mistakes that do not depend on each other, gathered so that the user can mend them in one go."""
 
-    def __init__(self, found: Iterable[str] = ()) -> None:
-        self._found = list(found)
+    def __init__(self, messages: Iterable[str] = ()) -> None:
+        self._found = list(messages)
 
     def add(self, message: str) -> None:
         self._found.append(message)
@@ -81,11 +81,11 @@ class Problems:
             self.add(str(error))
 
     def error(self) -> InputError:
-        found = list(dict.fromkeys(self._found))
+        messages = list(dict.fromkeys(self._found))
         return InputError(
-            found[0]
-            if len(found) == 1
-            else "\n".join([f"{len(found)} problems:", *(f"- {m}" for m in found)])
+            messages[0]
+            if len(messages) == 1
+            else "\n".join([f"{len(messages)} problems:", *(f"- {m}" for m in messages)])
         )
 
     def raise_any(self) -> None:

@@ -41,15 +41,17 @@ def coefficient_table(
     if (
         isinstance(regression, TruncatedRegression) or fit.sigma == 0
     ):  # neither has a likelihood in statsmodels
-        found = zip(
+        by_term = zip(
             terms, (as_written @ regression.uncentred(fit.beta)).tolist(), fit.maximum.aliased, strict=True
         )
-        return [Coefficient(name, term, None if aliased else value, None) for term, value, aliased in found]
-    score, information = np.zeros(p), np.zeros((p, p))
+        return [Coefficient(name, term, None if aliased else value, None) for term, value, aliased in by_term]
+    score = np.zeros(p)
+    information = np.zeros((p, p))
     with warnings.catch_warnings(action="ignore"):  # about perfect prediction, which the notes report
         for x, y, w in _blocks(regression, regression.merged(weights)):
             block_score, hessian = _derivatives(regression, fit, x, y, w)
-            score, information = score + block_score, information - hessian
+            score = score + block_score
+            information = information - hessian
     covariance = inverse(information, fit.maximum.aliased)
     estimates = as_written @ regression.uncentred(
         fit.beta if fit.separated else fit.beta + covariance @ score

@@ -13,7 +13,7 @@ from cohortq.analysis.streams import Stream
 from cohortq.common.arrays import Floats
 from cohortq.common.notes import Note, information
 from cohortq.data.cohort import Cohort
-from cohortq.results.vocabulary import Coefficient, Key, Sheet
+from cohortq.results.vocabulary import Coefficient, ColumnLists, Key
 from cohortq.spec.schema import Section
 
 
@@ -44,7 +44,7 @@ class Estimates:
 class Explanation(NamedTuple):
     notes: list[Note]
     coefficients: list[Coefficient]
-    simulated: Sheet | None = None  # a sample of simulated person-periods
+    simulated: ColumnLists | None = None  # a sample of simulated person-periods
 
 
 class Estimator(ABC):

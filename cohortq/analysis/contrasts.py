@@ -49,7 +49,9 @@ def risk_curves(causes: Sequence[str], events: Floats, at_risk: Floats) -> dict[
 
 def contrasts(risks: Mapping[str, Mapping[str, Floats]], reference: str) -> dict[Key, Floats]:
     """Each strategy's curves, and how they compare with the reference's, if that is among them."""
-    curves = {Key("risk", name, cause): risk for name, own in risks.items() for cause, risk in own.items()}
+    curves = {
+        Key("risk", name, cause): risk for name, by_cause in risks.items() for cause, risk in by_cause.items()
+    }
     compared = [
         (key, risk, risks[reference][key.outcome])
         for key, risk in curves.items()

@@ -77,14 +77,13 @@ class Sampler:
         on its rows, and on the censored ones too if it `predicts` for everybody. With `returns`, someone may be at
         risk again after an event and a gap. `measured` is an outcome that does not end follow-up.
         """
-        self.options, self._events, self._where, self._needs, self._predicts = (
-            options,
-            events,
-            where,
-            needs,
-            predicts,
-        )
-        self._returns, self._measured = returns, measured
+        self.options = options
+        self._events = events
+        self._where = where
+        self._needs = needs
+        self._predicts = predicts
+        self._returns = returns
+        self._measured = measured
         with located("event"):
             for name in events:
                 cohort.scope.require_number(name)
@@ -146,7 +145,8 @@ class Sampler:
         return cohort.shared(self.key, lambda: self._select(cohort))
 
     def _select(self, cohort: Cohort) -> Sample:
-        rows, notes = cohort.at_risk, list[Note]()
+        rows = cohort.at_risk
+        notes = list[Note]()
         if self._where is not None:
             if self.options.complete_cases:
                 rows = self._complete(cohort, rows, cohort.missing(self._where, rows), notes)
@@ -194,10 +194,8 @@ class Sampler:
                 )
 
     def _until_outcome(self, cohort: Cohort, rows: Ints, notes: list[Note]) -> Ints:
-        person, mend = (
-            cohort.take(cohort.person, rows),
-            "End each person's rows at the event, or leave the later ones out with `where`.",
-        )
+        person = cohort.take(cohort.person, rows)
+        mend = "End each person's rows at the event, or leave the later ones out with `where`."
         for name in self._events:
             later = after_first(cohort.binary(name, rows) == 1, person)
             if self._returns and later.any():
@@ -233,7 +231,8 @@ class Sampler:
         entries = list(enumerate(self.entries))
         applies = {k: np.abs(evaluate(e.where, cohort)[rows]) > 0 for k, e in entries if e.where is not None}
         leaves = {k: (cohort[e.column][rows] == 1) & applies.get(k, True) for k, e in entries if e.censoring}
-        staying, reached = np.ones(len(rows), dtype=bool), {}
+        staying = np.ones(len(rows), dtype=bool)
+        reached = {}
         if leaves:
             staying = ~after_first(np.logical_or.reduce(list(leaves.values())), cohort.person[rows])
             for k, _ in entries:
@@ -259,7 +258,8 @@ class Sampler:
         if self.entries:  # a running product cannot skip a row
             missing = missing | after_first(missing, cohort.person[rows])
         if missing.any():
-            count, firsts = cohort.count(rows), np.unique(cohort.person[rows[missing]], return_index=True)[1]
+            count = cohort.count(rows)
+            firsts = np.unique(cohort.person[rows[missing]], return_index=True)[1]
             people = counted(count[missing][firsts].sum(), "person")
             notes.append(
                 warning(

@@ -8,30 +8,30 @@ import numpy as np
 
 from cohortq.analysis.streams import Stream
 from cohortq.common.arrays import Floats, Ints
-from cohortq.data.pooled import Stack
+from cohortq.data.pooled import PooledCohorts
 from cohortq.results.vocabulary import Key
 
 
-class Block(NamedTuple):
-    """The estimates of some data sets of a stack, which gave the same keys and did not fail."""
+class PooledEstimates(NamedTuple):
+    """The estimates of some data sets of a pool, which gave the same keys and did not fail."""
 
     sets: Ints  # in order
     keys: tuple[Key, ...]
     estimate: Floats  # (sets, keys)
     se: Floats
 
-    def adding(self, keys: Sequence[Key], more: Floats) -> "list[Block]":
+    def adding(self, keys: Sequence[Key], more: Floats) -> "list[PooledEstimates]":
         """With further numbers that have no standard error: (all data sets, keys), NaN where one lacks a key."""
-        more, blocks = more[self.sets], []
+        more = more[self.sets]
+        blocks = []
         present = ~np.isnan(more)
         changes = np.flatnonzero((present[1:] != present[:-1]).any(axis=1)) + 1
         for low, high in pairwise([0, *changes.tolist(), len(more)] if len(more) else []):
-            own, all_keys = more[low:high, present[low]], (*self.keys, *compress(keys, present[low]))
-            estimate, se = (
-                np.hstack([self.estimate[low:high], own]),
-                np.hstack([self.se[low:high], np.full_like(own, np.nan)]),
-            )
-            blocks.append(Block(self.sets[low:high], all_keys, estimate, se))
+            known = more[low:high, present[low]]
+            all_keys = (*self.keys, *compress(keys, present[low]))
+            estimate = np.hstack([self.estimate[low:high], known])
+            se = np.hstack([self.se[low:high], np.full_like(known, np.nan)])
+            blocks.append(PooledEstimates(self.sets[low:high], all_keys, estimate, se))
         return blocks
 
 
@@ -41,7 +41,7 @@ class EstimatesMany(Protocol):
 
     can_pool: bool  # with the options that it was given
 
-    def estimate_each(self, stack: Stack) -> list[Block]:
+    def estimate_each(self, pool: PooledCohorts) -> list[PooledEstimates]:
         """What `estimate` gives on each data set, up to rounding. One that is left out is analysed alone.
 
         It may raise for a fault in any one of them. They are then tried in smaller groups.

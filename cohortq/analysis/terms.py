@@ -8,7 +8,7 @@ import numpy as np
 
 from cohortq.analysis.coefficients import named
 from cohortq.analysis.contract import Estimates
-from cohortq.analysis.speedups import Block
+from cohortq.analysis.speedups import PooledEstimates
 from cohortq.common.arrays import Flags, Floats, Ints
 from cohortq.common.notes import Note, information, warning
 from cohortq.errors import EstimationError
@@ -20,8 +20,12 @@ from cohortq.results.vocabulary import Coefficient, Key
 class Terms:
     def __init__(self, design: Design, quantity: str, outcome: str, reference: Callable[[], Maximum]) -> None:
         """The design's columns are the first parameters of a fit. `reference` fits the data that fixed it."""
-        self._design, self._quantity, self._outcome, self._reference = design, quantity, outcome, reference
-        self._names, self._size = design.terms, len(design.terms)
+        self._design = design
+        self._quantity = quantity
+        self._outcome = outcome
+        self._reference = reference
+        self._names = design.terms
+        self._size = len(design.terms)
 
     @cached_property
     def _dropped(self) -> Flags:
@@ -56,12 +60,13 @@ class Terms:
         beta = beta[self.kept]
         return Estimates(self._keys, np.concatenate([beta, np.exp(beta)]), failure=failure)
 
-    def estimates_of_each(self, beta: Floats, se: Floats) -> Block:
+    def estimates_of_each(self, beta: Floats, se: Floats) -> PooledEstimates:
         """From (data sets, terms) arrays, without the data sets where they are missing."""
         known = np.flatnonzero(~np.isnan(beta[:, 0]))
-        beta, se = beta[known][:, self.kept], se[known][:, self.kept]
+        beta = beta[known][:, self.kept]
+        se = se[known][:, self.kept]
         ratio = np.exp(beta)
-        return Block(known, self._keys, np.hstack([beta, ratio]), np.hstack([se, se * ratio]))
+        return PooledEstimates(known, self._keys, np.hstack([beta, ratio]), np.hstack([se, se * ratio]))
 
     def _judged(self, beta: Floats, maximum: Maximum, *, keep_infinite: bool) -> tuple[Floats, str | None]:
         """The coefficients, with those that have no estimate made missing, and why."""
@@ -71,7 +76,8 @@ class Terms:
         if maximum.ordinary:
             return beta, None
         reaches = self._design.mixtures != 0  # from the fitted coefficients to the formula's
-        new, reported = maximum.aliased.copy(), np.arange(self._size) >= self._design.intercept
+        new = maximum.aliased.copy()
+        reported = np.arange(self._size) >= self._design.intercept
         new[: self._size] &= ~self._dropped
         unknown = reaches @ (new @ maximum.undetermined)[: self._size] & reported
         infinite = reaches @ maximum.infinite[: self._size] & reported

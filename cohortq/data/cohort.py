@@ -89,9 +89,11 @@ class Cohort:
     def __init__(
         self, layout: Layout, person: Ints, fetch: Callable[[str], Floats], describe: Callable[[int], str]
     ) -> None:
-        self.layout, self.scope = layout, layout.scope
+        self.layout = layout
+        self.scope = layout.scope
         self.person = person  # 0, 0, 1, 2, 2, ...
-        self.size, self.people = len(person), int(person[-1]) + 1
+        self.size = len(person)
+        self.people = int(person[-1]) + 1
         self.describe = describe  # names a row in a message
         self.copies: Floats | None = None  # of each person, in a cohort that `collapse` made
         self._fetch = fetch
@@ -156,8 +158,8 @@ class Cohort:
         """Work that several analyses of this cohort would otherwise each do."""
         if key not in self._shared:
             self._shared[key] = build()
-        found: T = self._shared[key]
-        return found
+        value: T = self._shared[key]
+        return value
 
     def require_follow_up(self) -> None:
         if self.layout.time is None and self.layout.exit is None:
@@ -231,7 +233,8 @@ class Cohort:
             if not len(coded):  # it is read through a history
                 coded = np.flatnonzero(is_code[name] & np.isin(self.person, self.person[needed]))
             if len(coded):
-                column, code = texts[name], self.scope.label(texts[name], self[texts[name]][coded[0]])
+                column = texts[name]
+                code = self.scope.label(texts[name], self[texts[name]][coded[0]])
                 raise InputError(
                     f"column '{column}' holds numbers, except on {counted(len(coded), 'row')} where one is needed: "
                     f"{self.describe(int(coded[0]))} has '{code}'. {mend_for_code(column, code)}"
@@ -242,8 +245,8 @@ class Cohort:
         self.refuse_codes(Name(name), rows)
         values = self.take(self[name], rows)
         if (other := (values != 0) & (values != 1) & (values == values)).any():
-            found = f"'{name}' must be 0 or 1, but is {shown(values[other][0])} or the like"
-            self.refuse(rows[other], found, "Derive a column of 0 and 1 from it.")
+            fault = f"'{name}' must be 0 or 1, but is {shown(values[other][0])} or the like"
+            self.refuse(rows[other], fault, "Derive a column of 0 and 1 from it.")
         return values
 
     def refuse(self, bad: Flags | Ints, fault: str, mend: str) -> None:

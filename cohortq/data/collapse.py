@@ -37,7 +37,8 @@ def collapsed(cohort: Cohort, trees: Collection[Expression], values: dict[str, E
     rows, lengths, copies = one_of_each(total ^ (total >> np.uint64(32)), cohort.starts)
     if 3 * len(copies) > len(total):
         return None
-    rows, person = rows.copy(), np.repeat(np.arange(len(copies)), lengths)
+    rows = rows.copy()
+    person = np.repeat(np.arange(len(copies)), lengths)
     fetched = {name: _values(cohort, tree)[rows] for name, tree in columns.items()}
     small = Cohort(
         replace(layout, definitions={}),

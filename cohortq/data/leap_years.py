@@ -13,7 +13,8 @@ from cohortq.language.tree import Name
 
 
 def near_boundaries(cohort: Cohort, reported_times: Sequence[float]) -> Iterator[Note]:
-    scope, layout = cohort.scope, cohort.layout
+    scope = cohort.scope
+    layout = cohort.layout
     boundaries = list(scope.boundaries)
     for name in filter(None, (layout.entry, layout.exit)):
         if reported_times and (day := scope.traits_of(name).day):

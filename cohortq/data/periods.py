@@ -83,7 +83,8 @@ def as_periods(cohort: Cohort, layout: Layout, endings: Collection[str]) -> Coho
     def fetch(name: str) -> Floats:
         if name not in endings:
             return periods[name]
-        values, ended = np.zeros(len(spell)), cohort[name][cohort.at_risk]
+        values = np.zeros(len(spell))
+        ended = cohort[name][cohort.at_risk]
         values[last[ended != 0]] = ended[ended != 0]
         return values
 

@@ -10,18 +10,19 @@ from cohortq.kernels.kinds import kinds_of_people
 
 
 def reduced(data: Mapping[str, Floats], names: Sequence[str]) -> Floats:
-    """Those columns of a data set, for a `Stack`. People who are alike in them are kept once."""
+    """Those columns of a data set, for a `PooledCohorts`. People who are alike in them are kept once."""
     return kinds_of_people(np.array([*map(data.__getitem__, names), data["id"]], float))
 
 
-class Stack(Cohort):
+class PooledCohorts(Cohort):
     def __init__(self, layout: Layout, names: Sequence[str], data: Sequence[Floats]) -> None:
         *columns, copies = np.concatenate(data, axis=1)
         firsts = copies > 0
         person = np.arange(len(copies)) if firsts.all() else firsts.cumsum() - 1
         super().__init__(layout, person, dict(zip(names, columns, strict=True)).__getitem__, str)
-        self.sets, self.copies = len(data), copies if self.people == self.size else copies[firsts]
-        self._bounds = np.cumsum([0, *(own.shape[1] for own in data)])
+        self.sets = len(data)
+        self.copies = copies if self.people == self.size else copies[firsts]
+        self._bounds = np.cumsum([0, *(data_set.shape[1] for data_set in data)])
 
     def bounds(self, rows: Ints) -> Ints:
         """Where each data set begins among `rows`, and the end."""

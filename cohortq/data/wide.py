@@ -33,8 +33,8 @@ def periods_from_visits(of_people: Table, data: Data, events: Collection[str], n
     file = File(of_people, "data", Problems(), notes)
     file.unique_ids(data.id)
     visits = {stub: _visits(stub, wide, of_people.columns) for stub in wide.columns}
-    periods_of_visits = np.array(sorted({period for found in visits.values() for period in found}))
-    measured = {stub: _stacked(file, found, periods_of_visits) for stub, found in visits.items()}
+    periods_of_visits = np.array(sorted({period for of_stub in visits.values() for period in of_stub}))
+    measured = {stub: _stacked(file, of_stub, periods_of_visits) for stub, of_stub in visits.items()}
     file.refuse_taken(_PLACE, [data.time, FOLLOWED, LAST, VISIT, *wide.columns])
     enters, leaves = _follow_up(file, data, wide, periods_of_visits, measured, events)
     file.problems.raise_any()
@@ -52,7 +52,7 @@ def periods_from_visits(of_people: Table, data: Data, events: Collection[str], n
     cell = visit * of_people.size + owner
 
     fixed = of_people.only(
-        of_people.columns.keys() - {name for found in visits.values() for name in found.values()}
+        of_people.columns.keys() - {name for of_stub in visits.values() for name in of_stub.values()}
     )
     columns = repeated(fixed, owner, events, periods >= enters[owner])
     columns |= {data.time: numbers(periods), VISIT: numbers((is_visit & seen.ravel()[cell]).astype(float))}

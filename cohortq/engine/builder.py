@@ -47,7 +47,8 @@ class Builder:
         self.tallies: dict[Hashable, int] = {}
         self.records: dict[Hashable, int] = {}
         self._known: dict[Hashable, Value] = {}
-        self.zero, self.one = self.constant(0.0), self.constant(1.0)
+        self.zero = self.constant(0.0)
+        self.one = self.constant(1.0)
 
     def _value(self, value: Value) -> Value:
         key = (value.op, value.operands, value.number, value.coefficients, value.memory)
@@ -103,8 +104,8 @@ class Builder:
         total = self.zero
         for pace in Pace:
             if terms := [term for term in zip(coefficients, columns, strict=True) if term[1].pace == pace]:
-                own, operands = zip(*terms, strict=True)
-                total = self._value(Value(Op.LINEAR, (total, *operands), 0, pace, own))
+                multipliers, operands = zip(*terms, strict=True)
+                total = self._value(Value(Op.LINEAR, (total, *operands), 0, pace, multipliers))
         return total
 
     def recall(self, memory: Memory, back: int, at_entry: Sequence[Value]) -> Value:

@@ -15,7 +15,8 @@ def bernoulli(builder: Builder, u: Value, chance: Value) -> Value:
 def categorical(builder: Builder, u: Value, masses: Sequence[Value], levels: Sequence[float]) -> Value:
     """The masses need not add up to 1."""
     *bounds, total = accumulate(masses, lambda a, b: builder.apply(Op.ADD, a, b))
-    point, value = builder.apply(Op.MULTIPLY, u, total), builder.constant(levels[-1])
+    point = builder.apply(Op.MULTIPLY, u, total)
+    value = builder.constant(levels[-1])
     for bound, level in reversed(list(zip(bounds, levels, strict=False))):
         value = builder.apply(Op.WHERE, builder.apply(Op.LESS, point, bound), builder.constant(level), value)
     return value

@@ -7,7 +7,7 @@ import numpy as np
 
 from cohortq.common.arrays import Floats, Ints
 from cohortq.engine.builder import Builder, Memory, Pace, Value
-from cohortq.kernels.machine import Code, Crowd, Op, simulate
+from cohortq.kernels.machine import Code, Op, PseudoPeople, simulate
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,8 @@ class Program:
         self.code = _Linker(builder, live, memories).code()
         used = {value.number for value in live if value.op == Op.INPUT}
         self.inputs = [key if number in used else None for key, number in builder.inputs.items()]
-        self.places, self.tallies = builder.parameters, list(builder.tallies)
+        self.places = builder.parameters
+        self.tallies = list(builder.tallies)
 
     def parameters(self, cells: int) -> Floats:
         """The constants are filled in. What was reserved is missing, until it is written at `places[key]`."""
@@ -31,30 +32,35 @@ class Program:
         parameters[:, list(self._builder.constants)] = list(self._builder.constants.values())
         return parameters
 
-    def run(self, parameters: Floats, inputs: Floats, crowd: Crowd, periods: int, key: int) -> Outcome:
-        builder, (cell, _, low, high) = self._builder, crowd.segments.T
-        size = int((high - low) @ np.diff(crowd.copies)[cell, 0]) if builder.records else 0
+    def run(
+        self, parameters: Floats, inputs: Floats, pseudo_people: PseudoPeople, periods: int, key: int
+    ) -> Outcome:
+        builder = self._builder
+        cell, _, low, high = pseudo_people.segments.T
+        size = int((high - low) @ np.diff(pseudo_people.copies)[cell, 0]) if builder.records else 0
         tallies = np.zeros((len(parameters), len(builder.tallies), periods))
         records = np.full((len(builder.records), periods, size), np.nan)
-        simulate(self.code, parameters, inputs, crowd, np.uint64(key), tallies, records)
+        simulate(self.code, parameters, inputs, pseudo_people, np.uint64(key), tallies, records)
         return Outcome(
             {name: tallies[:, k] for name, k in builder.tallies.items()},
             {name: records[k] for name, k in builder.records.items()},
         )
 
 
-def gather(person: Ints, cell: Ints, entry: Ints, copies: Ints) -> Crowd:
+def gather(person: Ints, cell: Ints, entry: Ints, copies: Ints) -> PseudoPeople:
     """`person` lists the places, in order of cell and entry. `cell` and `entry` are by person."""
-    cells, entries = cell[person], entry[person]
+    cells = cell[person]
+    entries = entry[person]
     low = np.flatnonzero((np.diff(cells, prepend=-1) != 0) | (np.diff(entries, prepend=-1) != 0))
-    return Crowd(
+    return PseudoPeople(
         person, np.column_stack([cells[low], entries[low], low, np.append(low[1:], len(person))]), copies
     )
 
 
 def _needed(builder: Builder) -> tuple[list[Value], list[Memory]]:
     """What the outputs depend on, in this period or through a memory."""
-    live, pending = {builder.zero, *builder.outputs}, list(builder.outputs)
+    live = {builder.zero, *builder.outputs}
+    pending = list(builder.outputs)
     memories: dict[Memory, None] = {}
     while pending:
         value = pending.pop()
@@ -70,7 +76,8 @@ def _needed(builder: Builder) -> tuple[list[Value], list[Memory]]:
 
 class _Linker:
     def __init__(self, builder: Builder, live: list[Value], memories: list[Memory]) -> None:
-        self._zero, self._memories = builder.zero, memories
+        self._zero = builder.zero
+        self._memories = memories
         self._once = [value for value in live if value.pace == Pace.FIXED]
         self._each = [value for value in live if value.pace != Pace.FIXED and value.op is not None]
         self._slots: dict[tuple[int, int, int], int] = {}
@@ -127,7 +134,8 @@ class _Linker:
     def _period(self) -> None:
         """A register is used again once its value has been read for the last time, which keeps the block small."""
         last = {operand: value for value in self._each for operand in value.operands}
-        computed, free = set(self._each), list[int]()
+        computed = set(self._each)
+        free = list[int]()
         kept: dict[Value | None, list[Memory]] = {}
         for memory in self._memories:
             kept.setdefault(memory.now, []).append(memory)

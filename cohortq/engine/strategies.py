@@ -62,12 +62,12 @@ def compile_strategies(
             with located(f"strategies.{name}.{variable}"):
                 if isinstance(rule, dict) and not simulated:
                     raise InputError('must be a number or an expression. For a cap, write "min(x, 24)".')
-                own = (
+                compiled_rule = (
                     _limit(variable, rule, scope)
                     if isinstance(rule, dict)
                     else compile_setting(variable, rule, scope)
                 )
-                compiled[name][variable] = own
+                compiled[name][variable] = compiled_rule
     if reference not in compiled:
         raise InputError(f"reference: there is no strategy '{reference}'. {suggest(reference, compiled)}")
     return compiled

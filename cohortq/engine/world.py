@@ -74,13 +74,11 @@ class World:
         `altered` are the columns whose value at entry may not be the observed one.
         """
         assert layout.time is not None
-        self.builder, self._layout, self._rules, self._drawn, self._altered = (
-            builder,
-            layout,
-            rules,
-            drawn,
-            altered,
-        )
+        self.builder = builder
+        self._layout = layout
+        self._rules = rules
+        self._drawn = drawn
+        self._altered = altered
         self.carried: set[str] = set()  # the columns that are taken to be fixed
         self.changed: Value | None = None  # whether the strategy has altered anything in this period
         self.changes: dict[str, Value] = {}  # the same, for each variable that it sets
@@ -151,12 +149,13 @@ class World:
 
     def value(self, tree: Expression) -> Value:
         if tree not in self._values:
-            found = self._lower(tree)
-            self._values[tree] = found
+            lowered = self._lower(tree)
+            self._values[tree] = lowered
         return self._values[tree]
 
     def _lower(self, tree: Expression) -> Value:
-        builder, apply = self.builder, self.builder.apply
+        builder = self.builder
+        apply = self.builder.apply
         if isinstance(tree, Number):
             return builder.constant(tree.value)
         if isinstance(tree, Name):
@@ -168,7 +167,8 @@ class World:
             return builder.random(f"rule {self._ruling[-1]}")
         if tree.function in ("days", "years"):
             return self._by_the_calendar(tree)
-        name, operands = tree.function, [self.value(argument) for argument in tree.arguments]
+        name = tree.function
+        operands = [self.value(argument) for argument in tree.arguments]
         if name == "**" and tree.arguments[1] in (Number(2), Number(3), Number(4)):
             assert isinstance(tree.arguments[1], Number)
             return reduce(lambda a, b: apply(Op.MULTIPLY, a, b), operands[:1] * int(tree.arguments[1].value))
@@ -225,8 +225,10 @@ class World:
         return self.builder.apply(Op.SUBTRACT, self._time, self.builder.input(Observed(first)))
 
     def _history(self, tree: Call) -> Value:
-        builder, apply = self.builder, self.builder.apply
-        name, (x, *rest) = tree.function, tree.arguments
+        builder = self.builder
+        apply = self.builder.apply
+        name = tree.function
+        x, *rest = tree.arguments
         back = int(rest[0].value) if rest and isinstance(rest[0], Number) else 0
         if name == "lag":
             if rest[1] == Number(0):

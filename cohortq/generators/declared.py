@@ -75,12 +75,12 @@ class Size(Section):
 
 def free_parameters(simulation: Simulation, base: type[Section]) -> type[Section]:
     """`n`, and whatever numbers [simulation.parameters] names."""
-    own: dict[str, Any] = {
+    fields: dict[str, Any] = {
         f"p{k}": (float | bool, Field(alias=name))
         for k, name in enumerate(simulation.parameters)
         if name != "n"
     }
-    return create_model("Parameters", __base__=base, **own)
+    return create_model("Parameters", __base__=base, **fields)
 
 
 def constant(setting: float | str, parameters: Mapping[str, float]) -> float:
@@ -105,11 +105,9 @@ def stated_truths(stated: Sequence[Stated], parameters: Mapping[str, float]) -> 
 class DeclaredProcess(Process):
     def __init__(self, given: Declared, parameters: Mapping[str, float]) -> None:
         super().__init__()
-        self.time, self.periods, self.outcomes = (
-            given.time,
-            given.periods,
-            [end.name for end in given.outcomes],
-        )
+        self.time = given.time
+        self.periods = given.periods
+        self.outcomes = [end.name for end in given.outcomes]
         endings = {
             key: [Declaration(name=e.name, bernoulli=e.hazard) for e in getattr(given, key)]
             for key in ("censoring", "outcomes")
@@ -141,7 +139,9 @@ class DeclaredProcess(Process):
         self._baseline = [Equation(declaration, "baseline", once) for declaration in given.baseline]
         self._variables = [Equation(declaration, "variables", scope) for declaration in given.variables]
         self._endings = [
-            Equation(declaration, key, scope) for key, own in endings.items() for declaration in own
+            Equation(declaration, key, scope)
+            for key, declarations in endings.items()
+            for declaration in declarations
         ]
         with located("simulation.start"):
             self._start = expression(given.start, once)
@@ -149,7 +149,8 @@ class DeclaredProcess(Process):
             self._at_risk = condition(given.at_risk, scope)
         with located("simulation.while"):
             self._following = condition(given.while_, scope)
-        self._declared, self.hidden = {d.name for d in declared}, [d.name for d in declared if d.unmeasured]
+        self._declared = {d.name for d in declared}
+        self.hidden = [d.name for d in declared if d.unmeasured]
         with located("simulation"):
             self.strategies = self.compile(given.strategies)
         self._first = self._compile_baseline()
@@ -199,7 +200,8 @@ class DeclaredProcess(Process):
         world.live(self._variables)
         columns = {equation.name: world.value(Name(equation.name)) for equation in self._variables}
         hazards = {equation.name: equation.chance(world) for equation in self._endings}
-        following, at_risk = world.optional(self._following), world.optional(self._at_risk)
+        following = world.optional(self._following)
+        at_risk = world.optional(self._at_risk)
         world.close()
         columns |= {} if at_risk is None else {"at_risk": builder.apply(Op.UNEQUAL, at_risk, builder.zero)}
         return Period(
@@ -241,8 +243,8 @@ def _run(
         if isinstance(key, Observed) and not key.back:
             inputs[k] = fixed.get(key.tree.name, start) if isinstance(key.tree, Name) else start
     entry = np.minimum(start, periods).astype(np.int64)
-    crowd = gather(np.arange(len(start)), np.zeros(len(start), np.int64), entry, np.array([[0, 1]]))
-    return program.run(program.parameters(1), inputs, crowd, periods, int(random.integers(2**63)))
+    pseudo_people = gather(np.arange(len(start)), np.zeros(len(start), np.int64), entry, np.array([[0, 1]]))
+    return program.run(program.parameters(1), inputs, pseudo_people, periods, int(random.integers(2**63)))
 
 
 class DeclaredGenerator(Generator):
@@ -256,15 +258,14 @@ class DeclaredGenerator(Generator):
         return simulation.optional()
 
     def __init__(self, parameters: Size, simulation: Simulation, source: Source | None = None) -> None:
-        given, values = (
-            validated(Declared, self.declaration(simulation), "simulation"),
-            {
-                key: value
-                for key, value in parameters.model_dump(by_alias=True).items()
-                if not isinstance(value, str)
-            },
-        )
-        self._n, self._process = parameters.n, DeclaredProcess(given, values)
+        given = validated(Declared, self.declaration(simulation), "simulation")
+        values = {
+            key: value
+            for key, value in parameters.model_dump(by_alias=True).items()
+            if not isinstance(value, str)
+        }
+        self._n = parameters.n
+        self._process = DeclaredProcess(given, values)
         self._stated = stated_truths(given.truths, values)
         self._given = given
         follow_up = {"entry": ENTRY, "exit": EXIT} if given.spells else {"time": given.time}
@@ -274,14 +275,19 @@ class DeclaredGenerator(Generator):
         self._process.check(random)
 
     def scope(self, columns: Collection[str]) -> Scope:
-        own = self._process.scope
+        of_process = self._process.scope
         hidden = {
             name: f"'{name}' is unmeasured, so an analysis cannot use it." for name in self._process.hidden
         }
-        return Scope({name: own.columns.get(name) for name in (*columns, *hidden)}, own.vocabulary, hidden)
+        return Scope(
+            {name: of_process.columns.get(name) for name in (*columns, *hidden)},
+            of_process.vocabulary,
+            hidden,
+        )
 
     def generate(self, random: np.random.Generator) -> dict[str, Floats]:
-        periods, given = self._process.generate(self._n, random), self._given
+        periods = self._process.generate(self._n, random)
+        given = self._given
         return (
             as_spells(periods, given.time, self._process.outcomes, given.event_time)
             if given.spells

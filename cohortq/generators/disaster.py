@@ -54,7 +54,8 @@ class Disaster(BuiltIn):
         self, parameters: DisasterParameters, simulation: Simulation, source: Source | None = None
     ) -> None:
         super().__init__(parameters, simulation)
-        self.shape, self._effect = {"id": "id", "exit": "months"}, parameters.damage_depression
+        self.shape = {"id": "id", "exit": "months"}
+        self._effect = parameters.damage_depression
 
     def equations(self) -> Mapping[str, Any]:
         return tomllib.loads(_DECLARATION)

@@ -83,7 +83,8 @@ def expression(setting: Any, scope: Scope) -> Expression:
 
 class Equation:
     def __init__(self, given: Declaration, place: str, scope: Scope) -> None:
-        self.name, self.place = given.name, f"simulation.{place}.{given.name}"
+        self.name = given.name
+        self.place = f"simulation.{place}.{given.name}"
         self.kind, arguments = next((k, getattr(given, k)) for k in NEEDS if getattr(given, k) is not None)
         with located(self.place):
             self._where = condition(given.where, scope)
@@ -91,10 +92,8 @@ class Equation:
                 compile_setting(self.name, given.otherwise or 0, scope) if self._where else Number(0)
             )
             if isinstance(arguments, dict):
-                self._levels, arguments = (
-                    [scope.vocabulary.code(label) for label in arguments],
-                    [*arguments.values()],
-                )
+                self._levels = [scope.vocabulary.code(label) for label in arguments]
+                arguments = [*arguments.values()]
             else:
                 arguments = arguments if isinstance(arguments, list) else [arguments]
                 self._levels = [float(k) for k in range(len(arguments))]
@@ -112,7 +111,8 @@ class Equation:
     def draw(self, world: World) -> Value:
         builder = world.builder
         with located(self.place):
-            where, arguments = world.optional(self._where), [world.value(tree) for tree in self._arguments]
+            where = world.optional(self._where)
+            arguments = [world.value(tree) for tree in self._arguments]
             if self.kind != "value":
                 wrong = builder.apply(Op.SUBTRACT, builder.one, self._valid(builder, arguments))
                 self.invalid[world] = builder.where(
@@ -132,7 +132,9 @@ class Equation:
         return world.value(self._arguments[0])
 
     def _valid(self, builder: Builder, arguments: Sequence[Value]) -> Value:
-        most, tiny, kind = 1e300, 1e-300, self.kind
+        most = 1e300
+        tiny = 1e-300
+        kind = self.kind
         bounds = {
             "bernoulli": [(0.0, 1.0)],
             "categorical": [(0.0, most)] * len(arguments),
@@ -144,10 +146,8 @@ class Equation:
         if kind == "uniform":
             values[1] = builder.apply(Op.SUBTRACT, values[1], values[0])
         if kind == "categorical":
-            values, bounds = (
-                [*values, reduce(lambda a, b: builder.apply(Op.ADD, a, b), values)],
-                [*bounds, (tiny, math.inf)],
-            )
+            values = [*values, reduce(lambda a, b: builder.apply(Op.ADD, a, b), values)]
+            bounds = [*bounds, (tiny, math.inf)]
         tests = [
             builder.apply(Op.AT_MOST, *pair)
             for value, (low, high) in zip(values, bounds, strict=True)
@@ -158,11 +158,9 @@ class Equation:
     def _drawn(
         self, builder: Builder, arguments: Sequence[Value], limit: Value | None, needed: Value | None
     ) -> Value:
-        u, first, last = (
-            builder.random(f"{'draw' if limit is None else 'redraw'} {self.name}"),
-            arguments[0],
-            arguments[-1],
-        )
+        u = builder.random(f"{'draw' if limit is None else 'redraw'} {self.name}")
+        first = arguments[0]
+        last = arguments[-1]
         match self.kind:
             case "bernoulli":
                 return draws.bernoulli(builder, u, first)

@@ -46,12 +46,12 @@ class AnySize(Section):
 class FittedProcess(Process):
     def __init__(self, estimator: "GFormulaEstimator", fits: "Parameters", strategies: Strategies) -> None:
         super().__init__()
-        self._estimator, self._method, self._fits = estimator, estimator.method, fits
-        self.time, self.origin, self.periods = (
-            str(self._method.layout.time),
-            estimator.origin,
-            estimator.periods,
-        )
+        self._estimator = estimator
+        self._method = estimator.method
+        self._fits = fits
+        self.time = str(self._method.layout.time)
+        self.origin = estimator.origin
+        self.periods = estimator.periods
         self.outcomes = [equation.name for equation in self._method.causes]
         with located("simulation"):
             self.strategies = self.compile(strategies)
@@ -79,11 +79,14 @@ class FittedProcess(Process):
 
     def piece(self, program: Program, n: int, random: np.random.Generator) -> Piece:
         population = self._estimator.population
-        crowd = population.sample(n, random)
+        pseudo_people = population.sample(n, random)
         outcome = program.run(
-            *self._estimator.load(program, self._fits), crowd, self.periods, int(random.integers(2**63))
+            *self._estimator.load(program, self._fits),
+            pseudo_people,
+            self.periods,
+            int(random.integers(2**63)),
         )
-        return Piece(outcome, {_ROW: population.rows[crowd.person].astype(float)})
+        return Piece(outcome, {_ROW: population.rows[pseudo_people.person].astype(float)})
 
 
 class Fitted(Generator):
@@ -96,19 +99,19 @@ class Fitted(Generator):
 
     def __init__(self, parameters: AnySize, simulation: Simulation, source: Source | None = None) -> None:
         assert source is not None
-        given, values = (
-            validated(FittedKeys, simulation.optional(), "simulation"),
-            parameters.model_dump(by_alias=True),
-        )
+        given = validated(FittedKeys, simulation.optional(), "simulation")
+        values = parameters.model_dump(by_alias=True)
         with located("simulation.analysis"):
-            self._cohort, estimator = source.cohort, source.gformula(given.analysis)
+            self._cohort = source.cohort
+            estimator = source.gformula(given.analysis)
         if self._cohort.layout.time is None:
             raise InputError("data: a fitted generator needs one row per person and period. Name a `time`.")
         self._n = values["n"] = parameters.n or len(estimator.population.rows)
         self._process = FittedProcess(
             estimator, _changed(estimator, given.coefficients, values), given.strategies
         )
-        self._stated, method = stated_truths(given.truths, values), estimator.method
+        self._stated = stated_truths(given.truths, values)
+        method = estimator.method
         self._made = [
             self._process.time,
             *(equation.name for equation in (*method.variables, *method.causes)),
@@ -119,11 +122,10 @@ class Fitted(Generator):
         self._carried = self._fixed_columns(self._cohort)
 
     def _fixed_columns(self, cohort: Cohort) -> list[str]:
-        rows, scope = cohort.at_risk, cohort.scope
-        starts, others = (
-            group_starts(cohort.person[rows]),
-            {"id", self._id, *self._made, *self._never, *scope.unusable, *cohort.layout.definitions},
-        )
+        rows = cohort.at_risk
+        scope = cohort.scope
+        starts = group_starts(cohort.person[rows])
+        others = {"id", self._id, *self._made, *self._never, *scope.unusable, *cohort.layout.definitions}
         return [
             name
             for name in (*scope.columns, *scope.texts_of_numbers)
@@ -139,10 +141,10 @@ class Fitted(Generator):
         self._process.check(random)
 
     def scope(self, columns: Collection[str]) -> Scope:
-        own = self._cohort.scope
+        of_cohort = self._cohort.scope
         left = [
             name
-            for name in own.columns
+            for name in of_cohort.columns
             if name not in columns and name not in self._cohort.layout.definitions
         ]
         absent = {
@@ -150,20 +152,32 @@ class Fitted(Generator):
             for name in left
         }
         labels = {
-            name: own.columns.get(name) for name in (*columns, *absent) if name not in own.texts_of_numbers
+            name: of_cohort.columns.get(name)
+            for name in (*columns, *absent)
+            if name not in of_cohort.texts_of_numbers
         }
-        traits = {name: own.traits_of(name) for name in labels}
-        return Scope(labels, own.vocabulary, absent, traits, own.texts_of_numbers, own.sample, used=own.used)
+        traits = {name: of_cohort.traits_of(name) for name in labels}
+        return Scope(
+            labels,
+            of_cohort.vocabulary,
+            absent,
+            traits,
+            of_cohort.texts_of_numbers,
+            of_cohort.sample,
+            used=of_cohort.used,
+        )
 
     def generate(self, random: np.random.Generator) -> dict[str, Floats]:
-        drawn, cohort = self._process.generate(self._n, random), self._cohort
+        drawn = self._process.generate(self._n, random)
+        cohort = self._cohort
         starts = group_starts(drawn["id"].astype(np.int64))
         entry = drawn[_ROW][starts[:-1]].astype(np.int64)
         before = entry - cohort.starts[cohort.person[entry]]
         lengths = before + np.diff(starts)
         person = np.repeat(np.arange(len(entry)), lengths)
         step = np.arange(len(person)) - (lengths.cumsum() - lengths + before)[person]  # negative before entry
-        source, later = entry[person] + np.minimum(step, 0), step >= 0
+        source = entry[person] + np.minimum(step, 0)
+        later = step >= 0
         columns = {
             "id": person + 1.0,
             **{name: cohort[name][source] for name in (*self._made, *self._carried, *self._never)},
@@ -181,8 +195,8 @@ def _changed(
 ) -> "Parameters":
     """The full-data fits, with each named coefficient set to an expression in which `fitted` is its estimate."""
     fits = {
-        place: [(part, cells, values.copy()) for part, cells, values in own]
-        for place, own in estimator.full.items()
+        place: [(part, cells, values.copy()) for part, cells, values in of_model]
+        for place, of_model in estimator.full.items()
     }
     models = {fitted.equation.name: fitted for fitted in estimator.fitted}
     for name, settings in changes.items():
@@ -191,12 +205,12 @@ def _changed(
                 raise InputError(f"the analysis has no model of '{name}'. {suggest(name, models)}")
             terms = [models[name].terms(part) for part, _, _ in fits[models[name].equation.place]]
             for term, setting in settings.items():
-                if not any(term in own for own in terms):
+                if not any(term in of_model for of_model in terms):
                     raise InputError(f"its model has no term '{term}'. {suggest(term, terms[-1])}")
-                for own, (part, _, values) in zip(terms, fits[models[name].equation.place], strict=True):
-                    if term in own:
+                for of_model, (part, _, values) in zip(terms, fits[models[name].equation.place], strict=True):
+                    if term in of_model:
                         mixtures = models[name].design(part).mixtures
-                        level, place = divmod(own.index(term), len(mixtures))
+                        level, place = divmod(of_model.index(term), len(mixtures))
                         beta = values[level * len(mixtures) :][: len(mixtures)]
                         fitted = mixtures[place] @ beta
                         wanted = constant(setting, {**parameters, "fitted": fitted})

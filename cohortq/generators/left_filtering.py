@@ -134,10 +134,12 @@ class LeftFiltering(BuiltIn):
 
     def _survival(self, exposed_at_work: bool) -> Floats:
         """Exact, by recursion over W, S, having worked, health and work. Under either rule, exposure follows."""
-        p, rule = self._parameters, float(exposed_at_work)
+        p = self._parameters
+        rule = float(exposed_at_work)
         w, susceptible, worked, unwell, at_work = np.indices((2,) * 5)
         alive = np.where(w, p.p_w, 1 - p.p_w) * np.where(susceptible, p.p_susceptible, 1 - p.p_susceptible)
-        alive, survival = alive * (1 - worked) * (1 - unwell) * at_work, []
+        alive = alive * (1 - worked) * (1 - unwell) * at_work
+        survival = []
         for year in range(_YEARS):
             alive[..., 1, :] += p.p_health * alive[..., 0, :]
             alive[..., 0, :] *= 1 - p.p_health
@@ -147,7 +149,8 @@ class LeftFiltering(BuiltIn):
             alive[..., 0] += ((1 - stays) * alive)[..., 1]
             alive[..., 1] *= stays[..., 1]
             if year == 0:  # some leave before their first year, and are never exposed
-                alive[:, :, 1, :, 1], alive[:, :, 0, :, 1] = alive[:, :, 0, :, 1].copy(), 0.0
+                alive[:, :, 1, :, 1] = alive[:, :, 0, :, 1].copy()
+                alive[:, :, 0, :, 1] = 0.0
             exposure = (
                 p.cancer_exposed * at_work
                 + (p.cancer_ever_exposed * (year > 0) + p.cancer_susceptible * susceptible) * worked

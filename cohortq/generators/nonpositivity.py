@@ -41,16 +41,26 @@ class NonpositivityParameters(Section):
 def _live(table: Floats, key: int, before: int, stays: Floats, mean_times: Floats, randomized: bool) -> None:
     """Fill in `_COLUMNS` from x0 to time, for the people who follow `before` others."""
     widen()
-    x0, u, at_work, x1, exposure, time = table[1], table[2], table[3], table[4], table[5], table[6]
-    stay, own = (stays[0], stays[1], stays[2], stays[3]), np.uint64(key)
+    x0 = table[1]
+    u = table[2]
+    at_work = table[3]
+    x1 = table[4]
+    exposure = table[5]
+    time = table[6]
+    stay = (stays[0], stays[1], stays[2], stays[3])
+    stream_key = np.uint64(key)
     for i in range(len(time)):
-        coins = np.int64(mix(own, np.uint64(3 * (before + i))) >> np.uint64(61))
-        exposed, healthy = coins & 1 > 0, coins & 2 > 0
+        coins = np.int64(mix(stream_key, np.uint64(3 * (before + i))) >> np.uint64(61))
+        exposed = coins & 1 > 0
+        healthy = coins & 2 > 0
         chance = (stay[3] if exposed else stay[2]) if healthy else (stay[1] if exposed else stay[0])
-        stayed = uniform(own, np.uint64(3 * (before + i) + 1)) < chance
-        x0[i], u[i], at_work[i], x1[i] = exposed, healthy, stayed, (coins > 3) & (stayed | randomized)
+        stayed = uniform(stream_key, np.uint64(3 * (before + i) + 1)) < chance
+        x0[i] = exposed
+        u[i] = healthy
+        at_work[i] = stayed
+        x1[i] = (coins > 3) & (stayed | randomized)
     for i in range(len(time)):
-        time[i] = -log(uniform(own, np.uint64(3 * (before + i) + 2)))
+        time[i] = -log(uniform(stream_key, np.uint64(3 * (before + i) + 2)))
     for i in range(len(time)):
         exposure[i] = x0[i] + x1[i]
         time[i] *= mean_times[np.uint64(exposure[i] + 3.0 * u[i])]
@@ -71,7 +81,9 @@ def _quantile(time: Floats, position: float) -> float:
 @lean
 def _censor(table: Floats, end: float) -> None:
     widen()
-    id, time, event = table[0], table[6], table[7]
+    id = table[0]
+    time = table[6]
+    event = table[7]
     for i in range(len(time)):
         id[i], time[i], event[i] = i + 1, min(time[i], end), time[i] <= end
 
@@ -132,7 +144,8 @@ class Nonpositivity(Generator):
         fit = model.fit(count[step, u, x1, x0].astype(float), weight)
         if not fit.maximum.converged or fit.maximum.infinite.any():
             raise EstimationError("the true hazard ratio is infinite in this sample. Raise truth_n.")
-        log_hr, error = float(fit.beta[0]), float(fit.standard_errors(np.arange(len(u) + 1), np.eye(1))[0])
+        log_hr = float(fit.beta[0])
+        error = float(fit.standard_errors(np.arange(len(u) + 1), np.eye(1))[0])
         return {
             Key("log_hr", outcome="event", term="exposure"): Truth(log_hr, error),
             Key("hr", outcome="event", term="exposure"): Truth(math.exp(log_hr), math.exp(log_hr) * error),
@@ -144,10 +157,13 @@ class Nonpositivity(Generator):
         A Cox fit needs only the order of the deaths. Grouping them in so many steps moves it by about one
         part in _STEPS, far less than its Monte Carlo error, and leaves few rows to fit.
         """
-        time, kind, key = np.empty(n), np.empty(n, np.int8), _key(random)
+        time = np.empty(n)
+        kind = np.empty(n, np.int8)
+        key = _key(random)
         for start in range(0, n, _BLOCK):
-            _, x0, u, _, x1, _, own, _ = self._people(min(_BLOCK, n - start), key, start, randomized)
-            time[start : start + _BLOCK], kind[start : start + _BLOCK] = own, 4 * u + 2 * x1 + x0
+            _, x0, u, _, x1, _, times, _ = self._people(min(_BLOCK, n - start), key, start, randomized)
+            time[start : start + _BLOCK] = times
+            kind[start : start + _BLOCK] = 4 * u + 2 * x1 + x0
         died = time <= self._end_of_study(time.copy())
         dead = kind[died][time[died].argsort()]
         count = np.bincount(np.arange(len(dead)) * _STEPS // len(dead) * 8 + dead, minlength=8 * (_STEPS + 1))

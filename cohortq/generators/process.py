@@ -106,11 +106,13 @@ class Process(ABC):
             sources |= {str(name): (values.ravel(), place) for name, values in records.items()}
             # Room for every period of everybody: the system gives no memory to the part that is never written.
             columns = columns or {name: np.empty(n * self.periods) for name in ("id", self.time, *sources)}
-            own = slice(rows, rows + len(ids))
-            columns["id"][own], columns[self.time][own] = ids, period + self.origin
+            rows_of_piece = slice(rows, rows + len(ids))
+            columns["id"][rows_of_piece] = ids
+            columns[self.time][rows_of_piece] = period + self.origin
             for name, (values, index) in sources.items():
-                values.take(index, out=columns[name][own], mode="wrap")
-            rows, people = own.stop, int(ids[-1]) if len(ids) else people
+                values.take(index, out=columns[name][rows_of_piece], mode="wrap")
+            rows = rows_of_piece.stop
+            people = int(ids[-1]) if len(ids) else people
         if not people:
             raise InputError("simulation.while: this holds for nobody, so there are no rows. Widen it.")
         columns = {name: values[:rows] for name, values in columns.items()}
@@ -120,7 +122,8 @@ class Process(ABC):
         return columns
 
     def _compile_truth(self, strategies: Mapping[str, Rules], causes: Sequence[str]) -> Program:
-        builder, alive = Builder(), []
+        builder = Builder()
+        alive = []
         for strategy, rules in strategies.items():
             with located(f"simulation.strategies.{strategy}" if rules else ""):
                 period = self.period(builder, rules)
@@ -166,13 +169,13 @@ class Process(ABC):
 
     def _borrowed(self, strategies: Strategies) -> dict[str, Rules]:
         """Those of an analysis's strategies that need only the process's own variables. The rest go by their names."""
-        found: dict[str, Rules] = {}
+        usable: dict[str, Rules] = {}
         for name, rules in strategies.items():
             with suppress(InputError):
-                own = self.compile({name: rules})
-                self._compile_truth(own, self.outcomes)
-                found |= own
-        return found
+                compiled = self.compile({name: rules})
+                self._compile_truth(compiled, self.outcomes)
+                usable |= compiled
+        return usable
 
     def _curves(
         self,
@@ -215,10 +218,10 @@ class _Fault(NamedTuple):
 
 def refuse_invalid(tallies: Mapping[Hashable, Floats]) -> None:
     """Name the fault that came first: the later ones may only follow from it."""
-    found = [
+    faults = [
         (int(np.flatnonzero(sums.any(axis=0))[0]), name.number, name.message)
         for name, sums in tallies.items()
         if isinstance(name, _Fault) and sums.any()
     ]
-    if found:
-        raise InputError(min(found)[2])
+    if faults:
+        raise InputError(min(faults)[2])

@@ -18,7 +18,8 @@ def as_spells(
     steady = [name for name in periods if name not in (time, event_time, *outcomes)]
     changes = np.zeros(len(periods[time]) - 1, dtype=bool)
     for name in steady:
-        before, after = periods[name][:-1], periods[name][1:]
+        before = periods[name][:-1]
+        after = periods[name][1:]
         changes |= (before != after) & ~(np.isnan(before) & np.isnan(after))
     first = np.flatnonzero(np.append(True, changes))
     last = np.flatnonzero(np.append(changes, True))

@@ -41,20 +41,28 @@ class Cox(NamedTuple):
 @kernel
 def prepare(x: Floats, sets: RiskSets, copies: Floats, weight: Floats, efron: bool) -> Cox:
     widen()
-    times, by_row = len(sets.opens), np.empty((5, len(copies)))
-    mass, observed = by_row[3], by_row[4]
+    times = len(sets.opens)
+    by_row = np.empty((5, len(copies)))
+    mass = by_row[3]
+    observed = by_row[4]
     for i in range(len(copies)):
         mass[i] = copies[i] * weight[i]
         observed[i] = mass[i] * sets.event[i]
-    deaths, by_time, steps = np.zeros(times, np.int64), np.zeros((2, times)), 0
+    deaths = np.zeros(times, np.int64)
+    by_time = np.zeros((2, times))
+    steps = 0
     for i in sets.deaths:
         if mass[i] > 0.0:
             at = _before(sets.last[i])
             more = int(copies[i]) if efron else 1 - deaths[at]
-            deaths[at], steps = deaths[at] + more, steps + more
+            deaths[at] = deaths[at] + more
+            steps = steps + more
             by_time[0, at] += mass[i]
-    time, by_step, s = np.empty(steps, np.int64), np.empty((len(x) + 4, steps)), 0
-    gone, share = by_step[-2], by_step[-1]
+    time = np.empty(steps, np.int64)
+    by_step = np.empty((len(x) + 4, steps))
+    s = 0
+    gone = by_step[-2]
+    share = by_step[-1]
     for k in range(times):
         if deaths[k] == 1:
             time[s], gone[s], share[s] = k, 0.0, by_time[0, k]
@@ -76,8 +84,10 @@ def tabulated(problem: Cox, kind: Ints, firsts: Ints) -> Cox:
     if not 0 < len(firsts) * len(problem.time) <= FEW * len(kind):  # copies can make more steps than rows
         return problem
     x, sets, copies, _, _, time, gone, weight, _, _, by_step, by_time, tree = problem
-    table, by_row = np.empty((len(firsts), len(time))), np.zeros((5, len(firsts)))
-    mass, observed = by_row[3], by_row[4]
+    table = np.empty((len(firsts), len(time)))
+    by_row = np.zeros((5, len(firsts)))
+    mass = by_row[3]
+    observed = by_row[4]
     _tabulate(problem, kind, np.zeros((len(sets.opens) + 1, FEW)), table, mass, observed)
     return Cox(
         gather(x, firsts),
@@ -101,15 +111,18 @@ def _tabulate(
     problem: Cox, kind: Ints, cells: Floats, table: Floats, present: Floats, observed: Floats
 ) -> None:
     widen()
-    mass, own, chosen = problem.mass, problem.by_row[0], problem.by_row[1]
+    mass = problem.mass
+    row_mass = problem.by_row[0]
+    chosen = problem.by_row[1]
     plain = not problem.sets.late and not dot(problem.gone, problem.gone) > 0.0
     for g in range(len(table)):
         for i in range(len(kind)):
             chosen[i] = kind[i] == g
-        present[g], observed[g] = dot(chosen, mass) > 0.0, dot(chosen, problem.observed)
+        present[g] = dot(chosen, mass) > 0.0
+        observed[g] = dot(chosen, problem.observed)
         if not plain:
-            multiply(own, mass, chosen)
-            _sum_over_rows(problem, own, table[g])
+            multiply(row_mass, mass, chosen)
+            _sum_over_rows(problem, row_mass, table[g])
     if plain:
         _running_sums(problem, kind, cells, table)
 
@@ -118,7 +131,8 @@ def _tabulate(
 def _running_sums(problem: Cox, kind: Ints, cells: Floats, table: Floats) -> None:
     """`_sum_over_rows` for all kinds at once, one in each lane, where nobody enters late and no events are tied."""
     widen()
-    sets, total = problem.sets, filled(0.0)
+    sets = problem.sets
+    total = filled(0.0)
     for i in range(len(kind)):
         cells[np.uint64(sets.last[i] if sets.first[i] < sets.last[i] else 0), np.uint64(kind[i])] += (
             problem.mass[i]
@@ -151,22 +165,29 @@ def _sum_over_rows(problem: Cox, values: Floats, out: Floats) -> None:
     if len(problem.table):
         combine(out, values, problem.table)
         return
-    sets, at_risk, dying, tree = problem.sets, problem.by_time[0], problem.by_time[1], problem.tree
-    times, total = len(at_risk), 0.0
-    at_risk[:], tree[:] = 0.0, 0.0
+    sets = problem.sets
+    at_risk = problem.by_time[0]
+    dying = problem.by_time[1]
+    tree = problem.tree
+    times = len(at_risk)
+    total = 0.0
+    at_risk[:] = 0.0
+    tree[:] = 0.0
     for i in range(len(values)):
         if sets.first[i] == sets.last[i]:
             continue
         if not _is_late(sets, i):
             at_risk[_before(sets.last[i])] += values[i]
             continue
-        low, high = sets.first[i] + times, sets.last[i] + times
+        low = sets.first[i] + times
+        high = sets.last[i] + times
         while low < high and values[i] != 0.0:
             if low & 1:
                 tree[low] += values[i]
             if high & 1:
                 tree[high - 1] += values[i]
-            low, high = (low + 1) >> 1, high >> 1
+            low = (low + 1) >> 1
+            high = high >> 1
     for k in range(times, 0, -1):
         at_risk[_before(k)] = total = total + at_risk[_before(k)]
         if sets.opens[_before(k)]:
@@ -193,8 +214,12 @@ def _sum_over_steps(problem: Cox, values: Floats, out: Floats) -> None:
         for i in range(len(out)):
             out[i] = dot(problem.table[i], values)
         return
-    sets, whole, spared, tree = problem.sets, problem.by_time[0], problem.by_time[1], problem.tree
-    times, total = len(whole), 0.0
+    sets = problem.sets
+    whole = problem.by_time[0]
+    spared = problem.by_time[1]
+    tree = problem.tree
+    times = len(whole)
+    total = 0.0
     whole[:] = 0.0
     for s in range(len(values)):
         whole[np.uint64(problem.time[s])] += values[s]
@@ -208,13 +233,16 @@ def _sum_over_steps(problem: Cox, values: Floats, out: Floats) -> None:
         if sets.first[i] < sets.last[i] and not _is_late(sets, i):
             out[i] = whole[_before(sets.last[i])]
             continue
-        total, low, high = 0.0, sets.first[i] + times, sets.last[i] + times
+        total = 0.0
+        low = sets.first[i] + times
+        high = sets.last[i] + times
         while low < high:
             if low & 1:
                 total += tree[low]
             if high & 1:
                 total += tree[high - 1]
-            low, high = (low + 1) >> 1, high >> 1
+            low = (low + 1) >> 1
+            high = high >> 1
         out[i] = total
     if dot(problem.gone, problem.gone) > 0.0:
         spared[:] = 0.0
@@ -228,14 +256,20 @@ def _sum_over_steps(problem: Cox, values: Floats, out: Floats) -> None:
 def _at(problem: Cox, beta: Floats) -> float:
     """The log partial likelihood."""
     widen()
-    x, mass, observed, p = problem.x, problem.mass, problem.observed, len(beta)
-    risk, eta, product = problem.by_row[0], problem.by_row[1], problem.by_row[2]
+    x = problem.x
+    mass = problem.mass
+    observed = problem.observed
+    p = len(beta)
+    risk = problem.by_row[0]
+    eta = problem.by_row[1]
+    product = problem.by_row[2]
     combine(eta, beta, x)
     extreme = False
     for i in range(len(eta)):
         risk[i] = mass[i] * exp(eta[i])
         extreme |= ((mass[i] > 0.0) & (eta[i] > 600.0)) | ((observed[i] > 0.0) & (eta[i] < -600.0))
-    total, logs = problem.by_step[p], problem.by_step[p + 1]
+    total = problem.by_step[p]
+    logs = problem.by_step[p + 1]
     _sum_over_rows(problem, risk, total)
     for s in range(len(total)):
         logs[s], total[s] = log(total[s]), 1.0 / total[s]
@@ -256,8 +290,13 @@ def partial_likelihood(
     problem: Cox, beta: Floats, score: Floats, information: Floats, scale: Floats
 ) -> float:
     widen()
-    value, x, p, means = _at(problem, beta), problem.x, len(beta), problem.by_step
-    expected, by_row, by_step = problem.by_row[1], problem.by_row[2], means[p + 1]
+    value = _at(problem, beta)
+    x = problem.x
+    p = len(beta)
+    means = problem.by_step
+    expected = problem.by_row[1]
+    by_row = problem.by_row[2]
+    by_step = means[p + 1]
     _sum_over_steps(problem, means[p], by_row)
     multiply(expected, by_row, problem.by_row[0])
     for j in range(p):
@@ -283,8 +322,14 @@ def information_factor(problem: Cox, beta: Floats, aliased: Flags) -> Floats:
 def sandwich_errors(problem: Cox, beta: Floats, lower: Floats, starts: Ints, mixtures: Floats) -> Floats:
     """Robust standard errors of `mixtures @ beta`, from the score residuals summed over each person's rows."""
     _at(problem, beta)
-    x, sets, time, p = problem.x, problem.sets, problem.time, len(beta)
-    risk, hazard, centred, means = problem.by_row[0], problem.by_row[1], problem.by_row[2], problem.by_step
+    x = problem.x
+    sets = problem.sets
+    time = problem.time
+    p = len(beta)
+    risk = problem.by_row[0]
+    hazard = problem.by_row[1]
+    centred = problem.by_row[2]
+    means = problem.by_step
     _sum_over_steps(problem, means[p], hazard)
     dying = np.zeros(len(sets.opens))
     for s in range(len(time)):
@@ -305,7 +350,9 @@ def sandwich_errors(problem: Cox, beta: Floats, lower: Floats, starts: Ints, mix
                         residual += problem.mass[i] * (x[j, i] - mean[sets.last[i] - 1])
                     residuals[j, person] += residual / math.sqrt(problem.copies[i])  # copies are independent
 
-    row, influence, errors = np.empty(p), np.empty(len(starts) - 1), np.empty(p)
+    row = np.empty(p)
+    influence = np.empty(len(starts) - 1)
+    errors = np.empty(p)
     for j in range(p):
         solve(lower, mixtures[j], row)
         combine(influence, row, residuals)
@@ -316,7 +363,8 @@ def sandwich_errors(problem: Cox, beta: Floats, lower: Floats, starts: Ints, mix
 @kernel
 def model_errors(lower: Floats, mixtures: Floats) -> Floats:
     """Of `mixtures @ beta`."""
-    row, errors = np.empty(len(lower)), np.empty(len(lower))
+    row = np.empty(len(lower))
+    errors = np.empty(len(lower))
     for j in range(len(lower)):
         solve(lower, mixtures[j], row)
         errors[j] = math.sqrt(dot(mixtures[j], row))

@@ -24,7 +24,8 @@ def tally_steps(
     rows: Ints, first: Ints, last: Ints, cause: Ints, weight: Floats, count: Floats, steps: int, causes: int
 ) -> Floats:
     """For each step: the rows at risk, their weight, their squared weight, and the weight of each cause's events."""
-    sums, change = np.zeros((steps, 3 + causes)), np.zeros((steps + 1, 3))
+    sums = np.zeros((steps, 3 + causes))
+    change = np.zeros((steps + 1, 3))
     for i in rows:
         w = weight[i] * count[i]
         if w == 0.0:
@@ -64,7 +65,8 @@ def add_influence(
     for k in range(m):
         total[k] = 0.0
     while at < len(rows) and person[rows[at]] == who:
-        i, w = rows[at], weight[at]
+        i = rows[at]
+        w = weight[at]
         while r < len(reported) and reported[r] < last[i] - 1:
             upto = max(reported[r] + 1, first[i])
             for k in range(m):
@@ -95,9 +97,12 @@ def influence_products(
     """
     causes = jumps.shape[2]
     curves, times, statistics = values.shape
-    squares, products = np.zeros(values.shape), np.zeros(values.shape)
-    sums, own = np.zeros((times + 1, statistics + 1)), np.zeros(values.shape)
-    at, present = np.zeros(curves, np.int64), np.zeros(curves, np.bool_)
+    squares = np.zeros(values.shape)
+    products = np.zeros(values.shape)
+    sums = np.zeros((times + 1, statistics + 1))
+    of_person = np.zeros(values.shape)
+    at = np.zeros(curves, np.int64)
+    present = np.zeros(curves, np.bool_)
     copies = 0.0
     for who in range(person[0], person[-1] + 1):
         for c in range(curves):
@@ -121,12 +126,12 @@ def influence_products(
                 )
                 for r in range(times):
                     for k in range(statistics):
-                        own[c, r, k] = sums[r, k + 1] - values[c, r, k] * sums[r, 0]
+                        of_person[c, r, k] = sums[r, k + 1] - values[c, r, k] * sums[r, 0]
                         if k > causes:
-                            own[c, r, k] += elapsed[r] * sums[r, k - causes]
-                        squares[c, r, k] += copies * own[c, r, k] ** 2
+                            of_person[c, r, k] += elapsed[r] * sums[r, k - causes]
+                        squares[c, r, k] += copies * of_person[c, r, k] ** 2
         for c in range(curves if present[reference] else 0):
             for r in range(times if present[c] else 0):
                 for k in range(statistics):
-                    products[c, r, k] += copies * own[c, r, k] * own[reference, r, k]
+                    products[c, r, k] += copies * of_person[c, r, k] * of_person[reference, r, k]
     return squares, products

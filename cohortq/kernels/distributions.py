@@ -52,7 +52,8 @@ def uniform(key: np.uint64, counter: np.uint64) -> float:
 def _ratio(x: float, series: tuple[tuple[float, ...], tuple[float, ...]]) -> tuple[float, float]:
     above = below = 0.0
     for k in range(8):
-        above, below = fma(above, x, series[0][k]), fma(below, x, series[1][k])
+        above = fma(above, x, series[0][k])
+        below = fma(below, x, series[1][k])
     return above, below
 
 
@@ -61,11 +62,9 @@ def probit(p: float) -> float:
     """The standard normal quantile. All three pieces are computed, so that a loop of it has no branch."""
     q = p - 0.5
     root = math.sqrt(-log(p if q < 0.0 else 1.0 - p))
-    middle, tail, far = (
-        _ratio(0.180625 - q * q, _MIDDLE),
-        _ratio(root - 1.6, _TAIL),
-        _ratio(root - 5.0, _FAR_TAIL),
-    )
+    middle = _ratio(0.180625 - q * q, _MIDDLE)
+    tail = _ratio(root - 1.6, _TAIL)
+    far = _ratio(root - 5.0, _FAR_TAIL)
     above = q * middle[0] if abs(q) <= 0.425 else math.copysign(tail[0] if root <= 5.0 else far[0], q)
     below = middle[1] if abs(q) <= 0.425 else tail[1] if root <= 5.0 else far[1]
     return above / below
@@ -95,19 +94,24 @@ def poisson_quantile(u: float, mean: float, most: float) -> float:
     """The u quantile of a Poisson count that is kept at or below `most`."""
     if not (0.0 <= mean < 1e9 and most >= 0.0):
         return math.nan
-    low, mass, total = 0.0, math.exp(-mean), 1.0
+    low = 0.0
+    mass = math.exp(-mean)
+    total = 1.0
     if mean > 30.0 or most < math.inf:
         # Masses relative to the likeliest count's, out to where they no longer add anything.
         low = high = np.floor(min(mean, most))
         mass = above = 1.0
         while low > 0.0 and mass > 1e-18:
-            mass, low = mass * low / mean, low - 1.0
+            mass = mass * low / mean
+            low = low - 1.0
             total += mass
         while high + 1.0 <= most and above > 1e-18:
-            above, high = above * mean / (high + 1.0), high + 1.0
+            above = above * mean / (high + 1.0)
+            high = high + 1.0
             total += above
     left = u * total - mass
     while left > 0.0 and low + 1.0 <= most and (mass > 1e-18 or low < mean):
-        mass, low = mass * mean / (low + 1.0), low + 1.0
+        mass = mass * mean / (low + 1.0)
+        low = low + 1.0
         left -= mass
     return low

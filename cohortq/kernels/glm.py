@@ -32,10 +32,13 @@ class Multinomial(NamedTuple):
 @kernel
 def flat_start(family: int, y: Floats, weight: Floats, p: int, intercept: bool) -> tuple[Floats, float]:
     """Coefficients that give every row the mean outcome, kept off 0 and 1, and the log likelihood's scale."""
-    beta, total, unit = np.zeros(p), weight.sum(), 1.0
+    beta = np.zeros(p)
+    total = weight.sum()
+    unit = 1.0
     mean = dot(weight, y) / total
     if family == NORMAL:
-        beta[0], unit = mean * intercept, max(dot(weight, (y - mean) ** 2) / total, 1e-12 * mean**2)
+        beta[0] = mean * intercept
+        unit = max(dot(weight, (y - mean) ** 2) / total, 1e-12 * mean**2)
     elif intercept and family != MULTINOMIAL:
         events = mean * total + 0.5
         beta[0] = math.log(events / (total + 1 - events if family == LOGISTIC else total))
@@ -80,11 +83,20 @@ def _over_rows(
     """The log likelihood, the derivatives among the varying columns, and the sums that `spread_out` takes."""
     widen()
     matrix = problem.matrix
-    varying, starts, q = matrix.varying, matrix.starts, len(matrix.fixed)
-    eta, residual, variance, product, ones = work[0], work[1], work[2], work[3], work[4]
-    total, last, groups = 0.0, 0, len(starts) - 1
+    varying = matrix.varying
+    starts = matrix.starts
+    q = len(matrix.fixed)
+    eta = work[0]
+    residual = work[1]
+    variance = work[2]
+    product = work[3]
+    ones = work[4]
+    total = 0.0
+    last = 0
+    groups = len(starts) - 1
     while last < groups:
-        first, low = last, starts[last]
+        first = last
+        low = starts[last]
         while last < groups and starts[last + 1] - low <= len(eta):
             last += 1
         high = starts[last]
@@ -119,7 +131,9 @@ def spread_out(
     `sums` has each person's sum of the residual, of the variance, and of the variance times each varying column.
     """
     widen()
-    fixed, q, product = matrix.fixed, len(matrix.fixed), np.empty(sums.shape[1])
+    fixed = matrix.fixed
+    q = len(matrix.fixed)
+    product = np.empty(sums.shape[1])
     for j in range(q):
         gradient[j] = dot(fixed[j], sums[0])
         multiply(product, fixed[j], sums[1])
@@ -137,10 +151,12 @@ def spread_out(
 @likelihood(Glm)
 @kernel
 def glm_likelihood(problem: Glm, beta: Floats, score: Floats, information: Floats, scale: Floats) -> float:
-    matrix, p = problem.matrix, len(beta)
+    matrix = problem.matrix
+    p = len(beta)
     work = np.ones((5, min(len(problem.y), max(BLOCK, longest_group(matrix.starts)))))
     sums = np.zeros((2 + len(matrix.varying), len(matrix.starts) - 1 if len(matrix.fixed) else 0))
-    gradient, curvature = np.zeros(p), np.zeros((p, p))
+    gradient = np.zeros(p)
+    curvature = np.zeros((p, p))
     total = _over_rows(problem, beta, group_predictor(matrix, beta), work, sums, gradient, curvature)
     spread_out(matrix, sums, gradient, curvature, score, information, scale)
     return total
@@ -184,7 +200,8 @@ def _multinomial(
     x, y, weight = problem
     p, n = x.shape
     chance = level_probabilities(x, beta)
-    terms, product = np.empty(n), np.empty(n)
+    terms = np.empty(n)
+    product = np.empty(n)
     for a in range(1, len(chance)):
         for i in range(n):
             terms[i] = weight[i] * ((y[i] == a) - chance[a, i])

@@ -13,7 +13,8 @@ def in_group_order(group: Ints) -> tuple[Ints, Ints]:
     for g in group:
         bounds[g + 1] += 1
     bounds = bounds.cumsum()
-    order, at = np.empty(len(group), np.int64), bounds.copy()
+    order = np.empty(len(group), np.int64)
+    at = bounds.copy()
     for i in range(len(group)):
         order[at[group[i]]] = i
         at[group[i]] += 1
@@ -23,10 +24,12 @@ def in_group_order(group: Ints) -> tuple[Ints, Ints]:
 @kernel
 def small_whole_codes(values: Floats) -> Ints:
     """The rank of each value among the distinct ones, if they are whole and close together; else nothing."""
-    low, high = values.min(), values.max()
+    low = values.min()
+    high = values.max()
     if high - low > 100_000:
         return np.empty(0, np.int64)
-    codes, rank = np.empty(len(values), np.int64), np.zeros(int(high - low) + 1, np.int64)
+    codes = np.empty(len(values), np.int64)
+    rank = np.zeros(int(high - low) + 1, np.int64)
     for i in range(len(values)):
         codes[i] = int(values[i] - low)
         if codes[i] != values[i] - low:
@@ -47,10 +50,15 @@ def moments_by(
     With no `period`, all rows are of the first.
     """
     out = np.zeros((4, len(bounds) - 1, periods))
-    for own in range(len(bounds) - 1):
-        rows, sums, squares, most = out[0, own], out[1, own], out[2, own], out[3, own]
-        for i in range(bounds[own], bounds[own + 1]):
-            k, w, n = np.uint64(period[i] - origin if len(period) else 0), weight[i], count[i]
+    for group in range(len(bounds) - 1):
+        rows = out[0, group]
+        sums = out[1, group]
+        squares = out[2, group]
+        most = out[3, group]
+        for i in range(bounds[group], bounds[group + 1]):
+            k = np.uint64(period[i] - origin if len(period) else 0)
+            w = weight[i]
+            n = count[i]
             rows[k] += n
             sums[k] += n * w
             squares[k] += n * w * w
@@ -63,7 +71,9 @@ def followed_rows(followed: Floats, before: int) -> tuple[Ints, Ints, Ints, Ints
     """Each positive cell of (periods, people), person by person: its column, its row, its flat position, and an
     id that goes on from `before` and skips those who have no such cell.
     """
-    out, n, id = np.empty((4, followed.size + 1), np.int64), 0, before + 1
+    out = np.empty((4, followed.size + 1), np.int64)
+    n = 0
+    id = before + 1
     for i in range(followed.shape[1]):
         start = n
         for t in range(followed.shape[0]):
@@ -77,6 +87,7 @@ def followed_rows(followed: Floats, before: int) -> tuple[Ints, Ints, Ints, Ints
 def add_over_runs(weight: Floats, owner: Ints, first: Ints, length: Ints, out: Floats) -> None:
     """Add each run's owner's weight to `length` places of `out`, from its `first`."""
     for run in range(len(owner)):
-        own, places = weight[owner[run]], out[first[run] : first[run] + length[run]]
-        for k in range(len(places) if own else 0):
-            places[k] += own
+        run_weight = weight[owner[run]]
+        places = out[first[run] : first[run] + length[run]]
+        for k in range(len(places) if run_weight else 0):
+            places[k] += run_weight

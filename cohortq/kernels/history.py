@@ -58,10 +58,12 @@ def ever(x: Floats, starts: Ints) -> Floats:
 def since(x: Floats, starts: Ints) -> Floats:
     out = np.empty(len(x))
     for person in range(len(starts) - 1):
-        periods, happened = 0.0, False
+        periods = 0.0
+        happened = False
         for i in range(starts[person], starts[person + 1]):
             if x[i] != 0.0:
-                periods, happened = math.nan if math.isnan(x[i]) else 0.0, True
+                periods = math.nan if math.isnan(x[i]) else 0.0
+                happened = True
             elif happened:
                 periods += 1.0
             out[i] = periods

@@ -51,7 +51,8 @@ def _save_in_turn(save: Callable[..., None], folder: Path) -> Callable[..., None
 def kernel(function: Function, *, allocates: bool = True) -> Function:
     """Compile on first use. The GIL is released, so that a worker renews its lease while it computes."""
     folder = cache_folder()
-    theirs, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder or "")
+    theirs = numba.config.CACHE_DIR
+    numba.config.CACHE_DIR = str(folder or "")
     try:
         compiled = numba.njit(cache=folder is not None, nogil=True, error_model="numpy", _nrt=allocates)(
             function

@@ -20,9 +20,10 @@ def history_hashes(values: Floats, starts: Ints) -> np.ndarray:
         places[k] = mix(np.uint64(1), np.uint64(k))
     out = np.zeros(len(starts) - 1, np.uint64)
     for person in range(len(out)):
-        own, total = values[starts[person] : starts[person + 1]], np.uint64(0)
-        for k in range(len(own)):
-            total += mix(places[k], np.uint64(bits(own[k])))
+        history = values[starts[person] : starts[person + 1]]
+        total = np.uint64(0)
+        for k in range(len(history)):
+            total += mix(places[k], np.uint64(bits(history[k])))
         out[person] = total
     return out
 
@@ -30,11 +31,16 @@ def history_hashes(values: Floats, starts: Ints) -> np.ndarray:
 @kernel
 def one_of_each(hashes: np.ndarray, starts: Ints) -> tuple[Ints, Ints, Floats]:
     """The rows of the first person of each kind, the number of each one's rows, and how many are of that kind."""
-    people, size = len(hashes), 16
+    people = len(hashes)
+    size = 16
     while size < 4 * people:
         size *= 2
-    slots, mask = np.zeros(size, np.uint32), np.uint64(size - 1)  # a slot holds 1 + a kind's first person
-    firsts, counts, kinds = np.empty(people + 1, np.int64), np.zeros(people + 1, np.int32), 0
+    # a slot holds 1 + a kind's first person
+    slots = np.zeros(size, np.uint32)
+    mask = np.uint64(size - 1)
+    firsts = np.empty(people + 1, np.int64)
+    counts = np.zeros(people + 1, np.int32)
+    kinds = 0
     for person in range(people):
         key = hashes[person]
         slot = key & mask
@@ -44,10 +50,13 @@ def one_of_each(hashes: np.ndarray, starts: Ints) -> tuple[Ints, Ints, Floats]:
             if hashes[np.uint32(first - 1)] == key:
                 break
             slot = (slot + np.uint64(1)) & mask
-        slots[slot], firsts[np.uint64(kinds)] = first, person
+        slots[slot] = first
+        firsts[np.uint64(kinds)] = person
         counts[first] += 1
         kinds += first == person + 1
-    lengths, copies, kept = np.empty(kinds, np.int64), np.empty(kinds), 0
+    lengths = np.empty(kinds, np.int64)
+    copies = np.empty(kinds)
+    kept = 0
     rows = np.empty(starts[-1], np.int64)
     for kind in range(kinds):
         person = firsts[kind]
@@ -65,7 +74,8 @@ def kinds_of_people(table: Floats) -> Floats:
     The id gives way to the number of people of that kind on its first row, and 0 on its others.
     """
     widen()
-    id, hashes = table[len(table) - 1], np.ones(table.shape[1], np.uint64)
+    id = table[len(table) - 1]
+    hashes = np.ones(table.shape[1], np.uint64)
     for j in range(len(table) - 1):
         column = table[j]
         for i in range(len(id)):
@@ -76,7 +86,8 @@ def kinds_of_people(table: Floats) -> Floats:
         starts = group_starts(id.astype(np.int64))
         hashes = history_hashes(hashes.view(np.float64), starts)
     rows, lengths, copies = one_of_each(hashes, starts)
-    kept, row = gather(table, rows), 0
+    kept = gather(table, rows)
+    row = 0
     kept[len(table) - 1] = 0.0
     for kind in range(len(copies)):
         kept[len(table) - 1, row] = copies[kind]

@@ -62,8 +62,8 @@ def _type_between(_: Any, x: Any, low: Any, high: Any) -> Any:
     def generate(_: Any, builder: Any, __: Any, values: Any) -> Any:
         low, high = (repeated(builder, value, WIDTH) for value in values[1:])
         places = low.type(list(range(WIDTH)))
-        own = builder.and_(builder.icmp_signed(">=", places, low), builder.icmp_signed("<", places, high))
-        return builder.select(own, values[0], _VECTOR(None))
+        within = builder.and_(builder.icmp_signed(">=", places, low), builder.icmp_signed("<", places, high))
+        return builder.select(within, values[0], _VECTOR(None))
 
     return _LANES(_LANES, types.int64, types.int64), generate
 
@@ -98,7 +98,8 @@ def four_zeros() -> Four:
 @inlined
 def load_four(x: Any, first: int, at: int) -> Four:
     """From four rows of a matrix. Its last row stands in for those beyond."""
-    n, last = x.shape[1], len(x) - 1
+    n = x.shape[1]
+    last = len(x) - 1
     return (
         load(x, first * n + at),
         load(x, min(first + 1, last) * n + at),

@@ -70,7 +70,7 @@ class Code(NamedTuple):
     registers: int
 
 
-class Crowd(NamedTuple):
+class PseudoPeople(NamedTuple):
     """Who is simulated. Pseudo-people are copies of places, and are made as they are needed."""
 
     person: Ints  # for each place, a column of the inputs. A person drawn twice has two places
@@ -110,11 +110,13 @@ def _arithmetic(op: int, r: Floats, o: int, a: int, b: int, c: int, n: int) -> N
             r[o, i] = r[a, i] / r[b, i]
     elif op == Op.MIN:
         for i in range(n):
-            x, y = r[a, i], r[b, i]
+            x = r[a, i]
+            y = r[b, i]
             r[o, i] = x if (x < y) | (x != x) else y
     elif op == Op.MAX:
         for i in range(n):
-            x, y = r[a, i], r[b, i]
+            x = r[a, i]
+            y = r[b, i]
             r[o, i] = x if (x > y) | (x != x) else y
     elif op == Op.EQUAL:
         for i in range(n):
@@ -130,15 +132,19 @@ def _arithmetic(op: int, r: Floats, o: int, a: int, b: int, c: int, n: int) -> N
             r[o, i] = _known(r[a, i], r[b, i], r[a, i] <= r[b, i])
     elif op == Op.AND:
         for i in range(n):
-            x, y = r[a, i], r[b, i]
+            x = r[a, i]
+            y = r[b, i]
             r[o, i] = 0.0 if (x == 0.0) | (y == 0.0) else _known(x, y, True)
     elif op == Op.OR:
         for i in range(n):
-            x, y = r[a, i], r[b, i]
+            x = r[a, i]
+            y = r[b, i]
             r[o, i] = 1.0 if (abs(x) > 0.0) | (abs(y) > 0.0) else _known(x, y, False)
     elif op == Op.WHERE:
         for i in range(n):
-            test, x, y = r[a, i], r[b, i], r[c, i]
+            test = r[a, i]
+            x = r[b, i]
+            y = r[c, i]
             r[o, i] = test if test != test else x if test != 0.0 else y
     elif op == Op.IS_MISSING:
         for i in range(n):
@@ -154,14 +160,16 @@ def _arithmetic(op: int, r: Floats, o: int, a: int, b: int, c: int, n: int) -> N
             r[o, i] = _any_log(r[a, i])
     elif op == Op.EXP:
         for i in range(n):
-            x, y = r[a, i], exp(r[a, i])
+            x = r[a, i]
+            y = exp(r[a, i])
             r[o, i] = math.inf if x > 709.0 else 0.0 if x < -708.0 else y
     elif op == Op.EXPIT:
         for i in range(n):
             r[o, i] = expit(r[a, i])
     elif op == Op.WEIGH:
         for i in range(n):
-            x, y = r[a, i], r[b, i]
+            x = r[a, i]
+            y = r[b, i]
             r[o, i] = 0.0 if x == 0.0 else x * y
     else:
         for i in range(n):
@@ -171,7 +179,8 @@ def _arithmetic(op: int, r: Floats, o: int, a: int, b: int, c: int, n: int) -> N
 @kernel
 def _one_by_one(op: int, r: Floats, o: int, a: int, b: int, c: int, d: int, n: int) -> None:
     for i in range(n):
-        x, y = r[a, i], r[b, i]
+        x = r[a, i]
+        y = r[b, i]
         if op == Op.FLOOR_DIVIDE:
             r[o, i] = np.floor_divide(x, y)
         elif op == Op.MODULO:
@@ -195,13 +204,14 @@ def _linear(
     for i in range(n):
         r[o, i] = r[start, i]
     for k in range(first + 1, first + 1 + terms[first, 0], 4):
-        p, q, s, t = (
-            parameters[terms[k, 0]],
-            parameters[terms[k + 1, 0]],
-            parameters[terms[k + 2, 0]],
-            parameters[terms[k + 3, 0]],
-        )
-        a, b, c, d = at[terms[k, 1]], at[terms[k + 1, 1]], at[terms[k + 2, 1]], at[terms[k + 3, 1]]
+        p = parameters[terms[k, 0]]
+        q = parameters[terms[k + 1, 0]]
+        s = parameters[terms[k + 2, 0]]
+        t = parameters[terms[k + 3, 0]]
+        a = at[terms[k, 1]]
+        b = at[terms[k + 1, 1]]
+        c = at[terms[k + 2, 1]]
+        d = at[terms[k + 3, 1]]
         for i in range(n):
             total = fma(t, r[d, i], fma(s, r[c, i], fma(q, r[b, i], fma(p, r[a, i], r[o, i]))))
             r[o, i] = total + (total - total)
@@ -212,7 +222,7 @@ def simulate(
     code: Code,
     parameters: Floats,
     inputs: Floats,
-    crowd: Crowd,
+    pseudo_people: PseudoPeople,
     key: np.uint64,
     tallies: Floats,
     records: Floats,
@@ -225,34 +235,41 @@ def simulate(
     """
     widen()
     r = aligned(code.registers * LANES).reshape(code.registers, LANES)
-    at, ones = np.zeros(len(code.slots), np.uint64), np.ones(LANES)
-    person, counter = np.zeros(LANES, np.int64), np.zeros(LANES, np.uint64)
+    at = np.zeros(len(code.slots), np.uint64)
+    ones = np.ones(LANES)
+    person = np.zeros(LANES, np.int64)
+    counter = np.zeros(LANES, np.uint64)
     done = 0
-    for segment in range(len(crowd.segments)):
-        cell, entry, low, high = crowd.segments[segment]
-        copies, own = crowd.copies[cell, 1] - crowd.copies[cell, 0], parameters[cell]
+    for segment in range(len(pseudo_people.segments)):
+        cell, entry, low, high = pseudo_people.segments[segment]
+        copies = pseudo_people.copies[cell, 1] - pseudo_people.copies[cell, 0]
+        cell_parameters = parameters[cell]
         for first in range(0, (high - low) * copies, LANES):
             present = min(LANES, (high - low) * copies - first)
             n = (present + 15) // 16 * 16
             for i in range(n):
                 place, copy = divmod(first + min(i, present - 1), copies)
-                person[i] = crowd.person[low + place]
-                counter[i] = (crowd.copies[cell, 0] + copy) * len(crowd.person) + low + place
+                person[i] = pseudo_people.person[low + place]
+                counter[i] = (pseudo_people.copies[cell, 0] + copy) * len(pseudo_people.person) + low + place
             stopped = False
             for period in range(entry, tallies.shape[2]):
                 for slot in range(len(at)):
-                    base, size = code.slots[slot, 0], code.slots[slot, 1]
+                    base = code.slots[slot, 0]
+                    size = code.slots[slot, 1]
                     at[slot] = base if size == 1 else base + (period - entry - code.slots[slot, 2]) % size
                 for line in range(0 if period == entry else code.loop, len(code.instructions)):
-                    op, number = code.instructions[line, 0], code.instructions[line, 6]
-                    o, a = at[code.instructions[line, 1]], at[code.instructions[line, 2]]
-                    b, c = at[code.instructions[line, 3]], at[code.instructions[line, 4]]
+                    op = code.instructions[line, 0]
+                    number = code.instructions[line, 6]
+                    o = at[code.instructions[line, 1]]
+                    a = at[code.instructions[line, 2]]
+                    b = at[code.instructions[line, 3]]
+                    c = at[code.instructions[line, 4]]
                     if op >= Op.FLOOR_DIVIDE:
                         _one_by_one(op, r, o, a, b, c, at[code.instructions[line, 5]], n)
                     elif op >= Op.COPY:
                         _arithmetic(op, r, o, a, b, c, n)
                     elif op == Op.LINEAR:
-                        _linear(r, o, a, code.terms, at, own, number, n)
+                        _linear(r, o, a, code.terms, at, cell_parameters, number, n)
                     elif op == Op.RANDOM:
                         stream = mix(mix(key, np.uint64(number)), np.uint64(period))
                         for i in range(n):
@@ -271,7 +288,7 @@ def simulate(
                         for i in range(n):
                             r[o, i] = i < present
                     else:
-                        value = own[number] if op == Op.PARAMETER else float(period - entry)
+                        value = cell_parameters[number] if op == Op.PARAMETER else float(period - entry)
                         for i in range(n):
                             r[o, i] = value
                 if stopped:

@@ -32,13 +32,13 @@ _FRESH_BYTES = 32 << 20  # an array this large has new pages, which take no memo
 def group_starts(group: Ints) -> Ints:
     """Where each run of equal values begins, and the end."""
     starts = np.empty(len(group) + 1, np.int64)
-    found = 0
+    groups = 0
     for i in range(len(group)):
         if i == 0 or group[i] != group[i - 1]:
-            starts[found] = i
-            found += 1
-    starts[found] = len(group)
-    return starts[: found + 1].copy()
+            starts[groups] = i
+            groups += 1
+    starts[groups] = len(group)
+    return starts[: groups + 1].copy()
 
 
 @kernel
@@ -62,38 +62,42 @@ def by_row(x: Floats) -> Matrix:
 def by_person(columns: Iterable[Floats], count: int, person: Ints) -> Matrix:
     """From `count` columns, which are taken one at a time."""
     starts = group_starts(person)
-    parts, places = (
-        (np.empty((count, len(starts) - 1)), np.empty((count, len(person)))),
-        (list[int](), list[int]()),
-    )
+    parts = (np.empty((count, len(starts) - 1)), np.empty((count, len(person))))
+    places = (list[int](), list[int]())
     for j, column in enumerate(columns):
         varies = not constant_within(column, starts)
         parts[varies][len(places[varies])] = column if varies else column[starts[:-1]]
         places[varies].append(j)
     order = np.array(places[0] + places[1], dtype=np.int64)
-    fixed, varying = (part[: len(own)] for part, own in zip(parts, places, strict=True))
+    fixed, varying = (
+        part[: len(columns_of_part)] for part, columns_of_part in zip(parts, places, strict=True)
+    )
     return Matrix(fixed.copy(), varying.copy() if parts[1].nbytes < _FRESH_BYTES else varying, starts, order)
 
 
 def dense(matrix: Matrix) -> Floats:
     """(columns, rows), in the formula's order."""
-    out, q = np.empty((len(matrix.order), matrix.starts[-1])), len(matrix.fixed)
-    out[matrix.order[:q]], out[matrix.order[q:]] = (
-        matrix.fixed.repeat(np.diff(matrix.starts), 1),
-        matrix.varying,
-    )
+    out = np.empty((len(matrix.order), matrix.starts[-1]))
+    q = len(matrix.fixed)
+    out[matrix.order[:q]] = matrix.fixed.repeat(np.diff(matrix.starts), 1)
+    out[matrix.order[q:]] = matrix.varying
     return out
 
 
 @kernel
 def centre(x: Floats, first: int) -> tuple[Floats, Floats]:
     """Subtract the mean of each column from `first` on, in place. Gives the means and the largest values."""
-    means, spread = np.zeros(len(x)), np.zeros(len(x))
+    means = np.zeros(len(x))
+    spread = np.zeros(len(x))
     for j in range(len(x)):
         column = x[j]
-        total, low, high = 0.0, column[0], column[0]
+        total = 0.0
+        low = column[0]
+        high = column[0]
         for value in column:
-            total, low, high = total + value, min(low, value), max(high, value)
+            total = total + value
+            low = min(low, value)
+            high = max(high, value)
         if j >= first:
             means[j] = low if low == high else total / len(column)
         spread[j] = max(high - means[j], means[j] - low)
@@ -109,8 +113,9 @@ def distinct_rows(x: Floats, y: Floats, most: int) -> tuple[Ints, Ints]:
     while size < 2 * most:
         size *= 2
     table = np.zeros(size, np.int64)  # 1 + the pattern that hashed here
-    pattern, firsts = np.empty(len(y), np.int64), np.empty(most, np.int64)
-    found = 0
+    pattern = np.empty(len(y), np.int64)
+    firsts = np.empty(most, np.int64)
+    distinct = 0
     for i in range(len(y)):
         key = bits(y[i] + 0.0)  # -0.0 equals 0.0, and must hash as it does
         for j in range(len(x)):
@@ -125,42 +130,46 @@ def distinct_rows(x: Floats, y: Floats, most: int) -> tuple[Ints, Ints]:
                 break
             slot = (slot + 1) & (size - 1)
         if table[slot] == 0:
-            if found == most:
+            if distinct == most:
                 return pattern[:0], firsts[:0]
-            firsts[found] = i
-            found += 1
-            table[slot] = found
+            firsts[distinct] = i
+            distinct += 1
+            table[slot] = distinct
         pattern[i] = table[slot] - 1
-    return pattern, firsts[:found]
+    return pattern, firsts[:distinct]
 
 
 @kernel
 def few_kinds(x: Floats, y: Floats) -> tuple[Ints, Ints]:
     """As `distinct_rows` with at most FEW. Comparing all rows with one at a time takes SIMD, and no table."""
-    kind, firsts = np.empty(len(y), np.int64), np.empty(FEW, np.int64)
-    found = _peel(x, y, kind, firsts)
-    return kind[: len(y) if found else 0], firsts[:found]
+    kind = np.empty(len(y), np.int64)
+    firsts = np.empty(FEW, np.int64)
+    kinds_seen = _peel(x, y, kind, firsts)
+    return kind[: len(y) if kinds_seen else 0], firsts[:kinds_seen]
 
 
 @lean
 def _peel(x: Floats, y: Floats, kind: Ints, firsts: Ints) -> int:
     """A row's kind is -1 until it is found, and -2 while it has matched the first of those in every column."""
     widen()
-    kind[:], first = -1, 0
-    for found in range(len(firsts)):
+    kind[:] = -1
+    first = 0
+    for next_kind in range(len(firsts)):
         value = y[first]
         for i in range(len(y)):
             kind[i] -= (kind[i] == -1) & (y[i] == value)
         for j in range(len(x)):
-            column, value = x[j], x[j, first]
+            column = x[j]
+            value = x[j, first]
             for i in range(len(y)):
                 kind[i] += (kind[i] == -2) & (column[i] != value)
-        firsts[found], first = first, len(y)
+        firsts[next_kind] = first
+        first = len(y)
         for i in range(len(y)):
             first = min(first, i if kind[i] == -1 else len(y))
-            kind[i] = found if kind[i] == -2 else kind[i]
+            kind[i] = next_kind if kind[i] == -2 else kind[i]
         if first == len(y):
-            return found + 1
+            return next_kind + 1
     return 0
 
 
@@ -168,7 +177,8 @@ def _peel(x: Floats, y: Floats, kind: Ints, firsts: Ints) -> int:
 def gather(source: Floats, rows: Ints) -> Floats:
     out = np.empty((len(source), len(rows)))
     for j in range(len(source)):
-        column, target = source[j], out[j]
+        column = source[j]
+        target = out[j]
         for i in range(len(rows)):
             target[i] = column[np.uint64(rows[i])]
     return out
@@ -177,7 +187,8 @@ def gather(source: Floats, rows: Ints) -> Floats:
 @kernel
 def take_rows(matrix: Matrix, keep: Flags) -> tuple[Matrix, Ints]:
     """The matrix without the rows that carry no weight, and the rows kept. A resample drops a third."""
-    rows, groups = np.empty(len(keep), np.int64), np.empty(len(matrix.starts), np.int64)
+    rows = np.empty(len(keep), np.int64)
+    groups = np.empty(len(matrix.starts), np.int64)
     starts = np.zeros(len(matrix.starts), np.int64)
     n = kept = 0
     for g in range(len(starts) - 1):
@@ -188,7 +199,8 @@ def take_rows(matrix: Matrix, keep: Flags) -> tuple[Matrix, Ints]:
             groups[kept] = g
             kept += 1
             starts[kept] = n
-    fixed, varying = gather(matrix.fixed, groups[:kept]), gather(matrix.varying, rows[:n])
+    fixed = gather(matrix.fixed, groups[:kept])
+    varying = gather(matrix.varying, rows[:n])
     return Matrix(fixed, varying, starts[: kept + 1], matrix.order), rows[:n]
 
 
@@ -204,9 +216,11 @@ def group_predictor(matrix: Matrix, beta: Floats) -> Floats:
 @inlined
 def block_predictor(matrix: Matrix, beta: Floats, base: Floats, first: int, last: int, eta: Floats) -> None:
     """The linear predictor on the rows of groups `first` to `last` - 1, written to the start of `eta`."""
-    low, high = matrix.starts[first], matrix.starts[last]
+    low = matrix.starts[first]
+    high = matrix.starts[last]
     for g in range(first, last):
-        part, value = eta[matrix.starts[g] - low : matrix.starts[g + 1] - low], base[g]
+        part = eta[matrix.starts[g] - low : matrix.starts[g + 1] - low]
+        value = base[g]
         for i in range(len(part)):
             part[i] = value
     for j in range(len(matrix.varying)):

@@ -18,7 +18,8 @@ def _multipliers(psi: float, exposure: Floats) -> Floats:
 @kernel
 def unexposed_times(psi: float, exposure: Floats, length: Floats, starts: Ints) -> Floats:
     """H(psi), the integral of exp(psi * A) over each person's pieces of time."""
-    speed, out = _multipliers(psi, exposure), np.zeros(len(starts) - 1)
+    speed = _multipliers(psi, exposure)
+    out = np.zeros(len(starts) - 1)
     for person in range(len(out)):
         for i in range(starts[person], starts[person + 1]):
             out[person] += speed[i] * length[i]
@@ -33,17 +34,21 @@ def blipped_down(
 
     `ends` is each person's K. If `first`, (people, times), has any rows, H(0, j) is written at [person, j - 1].
     """
-    ratio, total = _multipliers(psi, exposure), 0.0
+    ratio = _multipliers(psi, exposure)
+    total = 0.0
     for person in range(len(ends)):
-        low, periods = starts[person], starts[person + 1] - starts[person]
-        h, own = 1.0, 0.0
+        low = starts[person]
+        periods = starts[person + 1] - starts[person]
+        h = 1.0
+        of_row = 0.0
         for j in range(periods, ends[person] + 1):
             if declining or j == periods:  # a constant blip is the same for every j
-                h, own = 1.0, 0.0
+                h = 1.0
+                of_row = 0.0
                 for m in range(periods - 1, -1, -1):
                     h *= (j - m) / (j - m - 1.0 + ratio[low + m]) if declining else 1.0 / ratio[low + m]
-                    own += residual[low + m] * h
-            total += own
+                    of_row += residual[low + m] * h
+            total += of_row
             if len(first):
                 first[person, j - 1] = h
     return total

@@ -114,7 +114,8 @@ def maximise(problem: Any, start: Floats, beta: Floats, spread: Floats, unit: fl
     `spread` is each column's largest value, and `unit` the log likelihood's scale: the weight of one row.
     """
     p = len(beta)
-    numbers, flags = np.zeros((4 * p + 4, p)), np.zeros((p + 3, p), np.bool_)
+    numbers = np.zeros((4 * p + 4, p))
+    flags = np.zeros((p + 3, p), np.bool_)
     converged, ordinary = _climb(problem, start, beta, spread, unit, numbers, flags)
     return Maximum(converged, ordinary, flags[p], numbers[:p], flags[:p], flags[p + 1])
 
@@ -124,10 +125,18 @@ def _climb(
     problem: Any, start: Floats, beta: Floats, spread: Floats, unit: float, numbers: Floats, flags: Flags
 ) -> tuple[bool, bool]:
     p = len(beta)
-    dependencies, information, lower = numbers[:p], numbers[p : 2 * p], numbers[2 * p : 3 * p]
+    dependencies = numbers[:p]
+    information = numbers[p : 2 * p]
+    lower = numbers[2 * p : 3 * p]
     at_start = numbers[3 * p : 4 * p]
-    score, scale, step, trial = numbers[-4], numbers[-3], numbers[-2], numbers[-1]
-    undetermined, aliased, infinite, flat = flags[:p], flags[p], flags[p + 1], flags[p + 2]
+    score = numbers[-4]
+    scale = numbers[-3]
+    step = numbers[-2]
+    trial = numbers[-1]
+    undetermined = flags[:p]
+    aliased = flags[p]
+    infinite = flags[p + 1]
+    flat = flags[p + 2]
 
     value = evaluate(problem, start, score, information, scale)
     factor(information, scale, aliased, at_start)
@@ -156,7 +165,8 @@ def _climb(
         if converged:
             break
         # Rare outcomes overshoot: halve the step until it earns a good part of what it promised.
-        size, before = 1.0, value
+        size = 1.0
+        before = value
         while size > 1e-18:
             for j in range(p):
                 trial[j] = beta[j] + size * step[j]
@@ -178,9 +188,11 @@ def _climb(
             _dependency(lower, scale, j, trial, infinite)
             # Flat must mean that the likelihood has levelled off, not that it has become a straight slope.
             converged = abs(dot(trial, score)) <= 1e-3 * unit * spread[j]
-    ordinary, endless = converged, False
+    ordinary = converged
+    endless = False
     for j in range(p):
-        ordinary, endless = ordinary and not aliased[j], endless or infinite[j]
+        ordinary = ordinary and not aliased[j]
+        endless = endless or infinite[j]
     # With several ways to infinity the last step shows only one. The others show as information that is lost.
     for j in range(p if converged and endless else 0):
         variance = inverse_row(lower, j, trial)

@@ -53,12 +53,15 @@ class _Block(NamedTuple):
 def person_sums(matrix: Matrix, y: Floats, family: int, beta: Floats, count: Floats, apart: bool) -> Sums:
     """With each person taken `count` times."""
     assert WIDTH <= matrix.starts[-1] == matrix.varying.shape[1] == len(y)  # `load` checks no bounds
-    v, tiles = len(matrix.varying), _TILES + longest_group(matrix.starts) // WIDTH + 1
+    v = len(matrix.varying)
+    tiles = _TILES + longest_group(matrix.starts) // WIDTH + 1
     products = np.zeros((v * (v + 3) // 2 + 1, len(count) if apart else 1))
     sums = Sums(np.zeros((2 + v, len(count))), products)
-    places, work = np.empty((3, tiles), np.int64), aligned(3 * WIDTH * tiles).reshape(3, -1)
+    places = np.empty((3, tiles), np.int64)
+    work = aligned(3 * WIDTH * tiles).reshape(3, -1)
     room = _Block(places[0], places[1], places[2], work[0], work[1], work[2])
-    slopes, base = beta[matrix.order[len(matrix.fixed) :]], group_predictor(matrix, beta)
+    slopes = beta[matrix.order[len(matrix.fixed) :]]
+    base = group_predictor(matrix, beta)
     _fill(matrix, y, family, slopes, base, count, apart, room, sums)
     return sums
 
@@ -76,9 +79,13 @@ def _fill(
     sums: Sums,
 ) -> None:
     widen()
-    x, rows, people, tiles = matrix.varying, matrix.starts[-1], 0, 0
+    x = matrix.varying
+    rows = matrix.starts[-1]
+    people = 0
+    tiles = 0
     for person in range(len(count)):
-        low, high = matrix.starts[person], matrix.starts[person + 1]
+        low = matrix.starts[person]
+        high = matrix.starts[person + 1]
         if count[person]:
             for row in range(low, high, WIDTH):
                 room.at[tiles] = at = min(row, rows - WIDTH)
@@ -89,10 +96,12 @@ def _fill(
                 store(room.variance, WIDTH * tiles, between(eta, row - at, high - at))
                 store(room.weight, WIDTH * tiles, between(filled(count[person]), row - at, high - at))
                 tiles += 1
-            room.people[people], room.ends[people] = person, tiles
+            room.people[people] = person
+            room.ends[people] = tiles
             people += 1
         if tiles and (apart or tiles >= _TILES or person == len(count) - 1):
-            n, products = WIDTH * tiles, sums.products[:, person if apart else 0]
+            n = WIDTH * tiles
+            products = sums.products[:, person if apart else 0]
             block = _Block(
                 room.people[:people],
                 room.ends,
@@ -131,7 +140,7 @@ def _terms(family: int, y: Floats, eta: Floats, weight: Floats) -> float:
 
 
 @lean
-def _own_sums(x: Floats, block: _Block, own: Floats, products: Floats) -> None:
+def _own_sums(x: Floats, block: _Block, person_totals: Floats, products: Floats) -> None:
     """And the score."""
     widen()
     first = 0
@@ -140,21 +149,27 @@ def _own_sums(x: Floats, block: _Block, own: Floats, products: Floats) -> None:
         for tile in range(first, block.ends[k]):
             residual = plus(residual, load(block.residual, WIDTH * tile))
             variance = plus(variance, load(block.variance, WIDTH * tile))
-        own[0, person], own[1, person], first = total(residual), total(variance), block.ends[k]
+        person_totals[0, person], person_totals[1, person], first = (
+            total(residual),
+            total(variance),
+            block.ends[k],
+        )
     for j in range(0, len(x), 4):
-        scores, first = four_zeros(), 0
+        scores = four_zeros()
+        first = 0
         for k, person in enumerate(block.people):
             sums = four_zeros()
             for tile in range(first, block.ends[k]):
                 columns = load_four(x, j, block.at[tile])
                 scores = fma_four(load(block.residual, WIDTH * tile), columns, scores)
                 sums = fma_four(load(block.variance, WIDTH * tile), columns, sums)
-            found, first = total_four(sums), block.ends[k]
+            totals = total_four(sums)
+            first = block.ends[k]
             for a in range(min(4, len(x) - j)):
-                own[2 + j + a, person] = found[a]
-        found = total_four(scores)
+                person_totals[2 + j + a, person] = totals[a]
+        totals = total_four(scores)
         for a in range(j, min(j + 4, len(x))):
-            products[a * (a + 3) // 2] += found[a - j]
+            products[a * (a + 3) // 2] += totals[a - j]
 
 
 @lean
@@ -165,16 +180,14 @@ def _information(x: Floats, block: _Block, products: Floats) -> None:
         for k in range(0, j + 1, 4):
             first = second = third = fourth = four_zeros()
             for tile, at in enumerate(block.at):
-                left, right, variance = (
-                    load_four(x, j, at),
-                    load_four(x, k, at),
-                    load(block.variance, WIDTH * tile),
-                )
+                left = load_four(x, j, at)
+                right = load_four(x, k, at)
+                variance = load(block.variance, WIDTH * tile)
                 first = fma_four(times(left[0], variance), right, first)
                 second = fma_four(times(left[1], variance), right, second)
                 third = fma_four(times(left[2], variance), right, third)
                 fourth = fma_four(times(left[3], variance), right, fourth)
-            found = total_four(first), total_four(second), total_four(third), total_four(fourth)
+            totals = total_four(first), total_four(second), total_four(third), total_four(fourth)
             for a in range(j, min(j + 4, len(x))):
                 for b in range(k, min(k + 4, a + 1)):
-                    products[a * (a + 3) // 2 + 1 + b] += found[a - j][b - k]
+                    products[a * (a + 3) // 2 + 1 + b] += totals[a - j][b - k]

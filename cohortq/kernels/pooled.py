@@ -35,7 +35,8 @@ def part(x: Floats, low: int, high: int) -> Floats:
     """A copy of some rows of (columns, rows). A plain loop, which numba's own copy of a slice is not."""
     out = np.empty((len(x), high - low))
     for j in range(len(x)):
-        source, target = x[j, low:high], out[j]
+        source = x[j, low:high]
+        target = out[j]
         for i in range(len(source)):
             target[i] = source[i]
     return out
@@ -48,8 +49,11 @@ def _shares(x: Floats, weight: Floats) -> Floats:
     The model is then saturated, and these are its probabilities, even where a coefficient is infinite.
     """
     cell, firsts = distinct_rows(x, x[0], len(x))
-    n, points = len(firsts), gather(x, firsts).T.copy()
-    products, scale, dependent = np.empty((n, n)), np.empty(n), np.zeros(n, np.bool_)
+    n = len(firsts)
+    points = gather(x, firsts).T.copy()
+    products = np.empty((n, n))
+    scale = np.empty(n)
+    dependent = np.zeros(n, np.bool_)
     for j in range(n):
         for k in range(j + 1):
             products[j, k] = scale[j] = dot(points[j], points[k])
@@ -75,7 +79,8 @@ def _fitted(family: int, x: Floats, y: Floats, weight: Floats, intercept: bool) 
     eta = predictor(matrix, beta)
     if family != NORMAL:
         return observed_probability(eta, y)
-    squares, freedom = (y - eta) ** 2, weight.sum() - (len(x) - maximum.aliased.sum())
+    squares = (y - eta) ** 2
+    freedom = weight.sum() - (len(x) - maximum.aliased.sum())
     variance = dot(weight, squares) / freedom
     if not (freedom > 0 and variance > 1e-20 * (y**2).max()):
         return y[:0]
@@ -87,19 +92,21 @@ def densities(family: int, x: Floats, y: Floats, count: Floats, bounds: Ints, in
     """Of each row's y, under a logistic or a normal model. NaN where a fit fails, or has no density."""
     out = np.full(len(y), np.nan)
     for k in range(len(bounds) - 1):
-        low, high = bounds[k], bounds[k + 1]
+        low = bounds[k]
+        high = bounds[k + 1]
         if low == high:
             continue
-        own = part(x, low, high)
-        pattern, firsts = few_kinds(own, y[low:high])
+        x_of_set = part(x, low, high)
+        pattern, firsts = few_kinds(x_of_set, y[low:high])
         if not len(firsts):
-            pattern, firsts = distinct_rows(own, y[low:high], high - low)
-        own, weight = gather(own, firsts), np.zeros(len(firsts))
+            pattern, firsts = distinct_rows(x_of_set, y[low:high], high - low)
+        x_of_set = gather(x_of_set, firsts)
+        weight = np.zeros(len(firsts))
         for i in range(high - low):
             weight[np.uint64(pattern[i])] += count[low + i]
-        density = weight[:0] if family == NORMAL else _shares(own, weight)
+        density = weight[:0] if family == NORMAL else _shares(x_of_set, weight)
         if not len(density):
-            density = _fitted(family, own, y[low:high][firsts], weight, intercept)
+            density = _fitted(family, x_of_set, y[low:high][firsts], weight, intercept)
         for i in range(high - low if len(density) else 0):
             out[low + i] = density[np.uint64(pattern[i])]
     return out
@@ -110,12 +117,24 @@ def joined_risk_sets(
     entry: Floats, exit: Floats, event: Flags, stratum: Ints, bounds: Ints, order: Ints, ends: Ints
 ) -> tuple[JoinedSets, bool]:
     """`risk_sets` of each data set. `ends` divides `order`."""
-    first, last, opens = np.empty(len(exit), np.int64), np.empty(len(exit), np.int64), np.empty_like(event)
-    times, late, empty = np.zeros(len(bounds), np.int64), np.empty(len(bounds) - 1, np.bool_), False
+    first = np.empty(len(exit), np.int64)
+    last = np.empty(len(exit), np.int64)
+    opens = np.empty_like(event)
+    times = np.zeros(len(bounds), np.int64)
+    late = np.empty(len(bounds) - 1, np.bool_)
+    empty = False
     for k in range(len(late)):
-        own = slice(bounds[k], bounds[k + 1])
-        sets, tied = risk_sets(entry[own], exit[own], event[own], stratum[own], order[ends[k] : ends[k + 1]])
-        times[k + 1], late[k], empty = times[k] + len(sets.opens), sets.late, empty or tied
+        rows_of_set = slice(bounds[k], bounds[k + 1])
+        sets, tied = risk_sets(
+            entry[rows_of_set],
+            exit[rows_of_set],
+            event[rows_of_set],
+            stratum[rows_of_set],
+            order[ends[k] : ends[k + 1]],
+        )
+        times[k + 1] = times[k] + len(sets.opens)
+        late[k] = sets.late
+        empty = empty or tied
         for i in range(len(sets.first)):
             first[bounds[k] + i], last[bounds[k] + i] = sets.first[i], sets.last[i]
         for i in range(len(sets.opens)):
@@ -135,24 +154,34 @@ def cox_fits(
     robust: bool,
 ) -> tuple[Floats, Floats]:
     """(data sets, columns) coefficients and standard errors. NaN unless the maximum is an ordinary one."""
-    p, bounds, times, late = len(x), joined.bounds, joined.times, joined.late
-    betas, errors = np.full((len(late), p), np.nan), np.full((len(late), p), np.nan)
+    p = len(x)
+    bounds = joined.bounds
+    times = joined.times
+    late = joined.late
+    betas = np.full((len(late), p), np.nan)
+    errors = np.full((len(late), p), np.nan)
     each = np.zeros((p, p))  # coefficient by itself
     for j in range(p):
         each[j, j] = 1.0
     for k in range(len(late)):
-        low, high = bounds[k], bounds[k + 1]
-        event, copies, opens = joined.event[low:high], count[low:high], joined.opens[times[k] : times[k + 1]]
+        low = bounds[k]
+        high = bounds[k + 1]
+        event = joined.event[low:high]
+        copies = count[low:high]
+        opens = joined.opens[times[k] : times[k + 1]]
         sets = RiskSets(
             joined.first[low:high], joined.last[low:high], event, rows_with(event), opens, late[k]
         )
-        own, beta, events = part(x, low, high), start.copy(), 0.0
-        spread, problem = centre(own, 0)[1], cox.prepare(own, sets, copies, weights[low:high], efron)
+        x_of_set = part(x, low, high)
+        beta = start.copy()
+        events = 0.0
+        spread = centre(x_of_set, 0)[1]
+        problem = cox.prepare(x_of_set, sets, copies, weights[low:high], efron)
         if not len(problem.time):
             continue
         for i in sets.deaths:
             events += copies[i]
-        kind, firsts = few_kinds(own, own[0])
+        kind, firsts = few_kinds(x_of_set, x_of_set[0])
         merged = cox.tabulated(problem, kind, firsts)
         maximum = maximise(merged, start, beta, spread, merged.observed.sum() / events)
         if maximum.ordinary:

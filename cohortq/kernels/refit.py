@@ -25,18 +25,22 @@ _MAX_STEPS = 8
 def _counted(sums: Sums, count: Floats) -> Sums:
     """From each person's own sums."""
     widen()
-    own, products = np.empty_like(sums.own), np.empty((len(sums.products), 1))
-    for j in range(len(own)):
-        multiply(own[j], count, sums.own[j])
+    person_totals = np.empty_like(sums.own)
+    products = np.empty((len(sums.products), 1))
+    for j in range(len(person_totals)):
+        multiply(person_totals[j], count, sums.own[j])
     for j in range(len(products)):
         products[j, 0] = dot(count, sums.products[j])
-    return Sums(own, products)
+    return Sums(person_totals, products)
 
 
 @kernel
 def _derivatives(matrix: Matrix, sums: Sums, score: Floats, information: Floats, scale: Floats) -> None:
-    q, p = len(matrix.fixed), len(score)
-    gradient, curvature, at = np.zeros(p), np.zeros((p, p)), 0
+    q = len(matrix.fixed)
+    p = len(score)
+    gradient = np.zeros(p)
+    curvature = np.zeros((p, p))
+    at = 0
     for j in range(q, p):
         gradient[j] = sums.products[at, 0]
         for k in range(q, j + 1):
@@ -61,14 +65,21 @@ def refit(
     It takes plain Newton steps. Where the resample needs more care than that, because a step overshoots, or a
     further column is aliased, or the maximum is at infinity, it gives NaN.
     """
-    p, before, sums = len(beta), math.inf, _counted(kept, count)
-    score, scale, step, skipped = np.zeros(p), np.zeros(p), np.zeros(p), aliased.copy()
-    information, lower = np.zeros((p, p)), np.zeros((p, p))
+    p = len(beta)
+    before = math.inf
+    sums = _counted(kept, count)
+    score = np.zeros(p)
+    scale = np.zeros(p)
+    step = np.zeros(p)
+    skipped = aliased.copy()
+    information = np.zeros((p, p))
+    lower = np.zeros((p, p))
     for _ in range(_MAX_STEPS):
         _derivatives(matrix, sums, score, information, scale)
         factor(information, scale, skipped, lower)
         solve(lower, score, step)
-        gain, moving = dot(step, score), False
+        gain = dot(step, score)
+        moving = False
         for j in range(p):
             if skipped[j] != aliased[j] or not gain < before:
                 return math.nan
@@ -79,5 +90,6 @@ def refit(
             return squares - gain if gain < 0.999 * squares else math.nan  # else digits would cancel
         if gain < _CONVERGED and not moving:
             return 0.0
-        sums, before = person_sums(matrix, y, family, beta, count, False), gain
+        sums = person_sums(matrix, y, family, beta, count, False)
+        before = gain
     return math.nan

@@ -11,7 +11,9 @@ from cohortq.kernels.vector import expit, widen
 @lean
 def _carry(future: Matrix, beta: Floats, base: Floats, count: Floats, work: Floats) -> None:
     widen()
-    hazard, alive, periods = work[2], work[3], work.shape[1] - 1
+    hazard = work[2]
+    alive = work[3]
+    periods = work.shape[1] - 1
     for person in range(len(count)):
         if count[person] == 0.0:
             continue
@@ -23,7 +25,8 @@ def _carry(future: Matrix, beta: Floats, base: Floats, count: Floats, work: Floa
         for i in range(0, length, 2):  # two periods at a time, which halves the chain of products
             alive[i], alive[i + 1] = left, left * (1.0 - hazard[i])
             left *= (1.0 - hazard[i]) * (1.0 - hazard[i + 1])
-        events, at_risk = work[0, periods - length :], work[1, periods - length :]
+        events = work[0, periods - length :]
+        at_risk = work[1, periods - length :]
         for i in range(length):
             at_risk[i] += alive[i]
             events[i] += alive[i] * hazard[i]

@@ -24,13 +24,17 @@ class RiskSets(NamedTuple):
 @kernel
 def rank_times(times: Floats, order: Ints) -> Ints:
     """Ranks 1, 2, ... in which times that differ only by rounding error are tied, as in R's coxph."""
-    ordered, total, distinct = np.empty(len(order)), 0.0, 0
+    ordered = np.empty(len(order))
+    total = 0.0
+    distinct = 0
     for k in range(len(order)):
         ordered[k] = times[np.uint64(order[k])]
         if k == 0 or ordered[k] != ordered[k - 1]:
-            total, distinct = total + abs(ordered[k]), distinct + 1
+            total = total + abs(ordered[k])
+            distinct = distinct + 1
     tolerance = 1.4901161193847656e-08 * total / distinct
-    ranks, rank = np.empty(len(times), np.int64), 1
+    ranks = np.empty(len(times), np.int64)
+    rank = 1
     for k in range(len(order)):
         rank += k > 0 and ordered[k] - ordered[k - 1] > tolerance
         ranks[np.uint64(order[k])] = rank
@@ -39,22 +43,24 @@ def rank_times(times: Floats, order: Ints) -> Ints:
 
 @kernel
 def rows_with(event: Flags) -> Ints:
-    rows, found = np.empty(len(event) + 1, np.int64), 0
+    rows = np.empty(len(event) + 1, np.int64)
+    events = 0
     for i in range(len(event)):
-        rows[found] = i
-        found += event[i]
-    return rows[:found]
+        rows[events] = i
+        events += event[i]
+    return rows[:events]
 
 
 @kernel
 def _moments(ranks: Ints, order: Ints, stratum: Ints) -> Ints:
     """Rank again, in place, with each stratum's ranks above the last one's. Gives the stratum of each rank."""
-    strata, own = np.zeros(len(ranks) + 1, np.int64), stratum[order % len(stratum)]
+    strata = np.zeros(len(ranks) + 1, np.int64)
+    sorted_stratum = stratum[order % len(stratum)]
     moment = before = 0
-    for k in in_group_order(own)[0]:
-        moment += ranks[order[k]] != before or own[k] != strata[moment]
+    for k in in_group_order(sorted_stratum)[0]:
+        moment += ranks[order[k]] != before or sorted_stratum[k] != strata[moment]
         before = ranks[order[k]]
-        ranks[order[k]], strata[moment] = moment, own[k]
+        ranks[order[k]], strata[moment] = moment, sorted_stratum[k]
     return strata[: moment + 1]
 
 
@@ -64,13 +70,17 @@ def risk_sets(entry: Floats, exit: Floats, event: Flags, stratum: Ints, order: I
 
     `order` sorts the exits, followed by the entries unless these are all equal.
     """
-    n, delayed = len(exit), len(order) > len(exit)
+    n = len(exit)
+    delayed = len(order) > len(exit)
     ranks = rank_times(np.concatenate((exit, entry)) if delayed else exit, order)
     strata = _moments(ranks, order, stratum) if len(stratum) else np.zeros(ranks[order[-1]] + 1, np.int64)
-    deaths, upto = rows_with(event), np.zeros(len(strata), np.int64)  # event times at or below each rank
+    # event times at or below each rank
+    deaths = rows_with(event)
+    upto = np.zeros(len(strata), np.int64)
     for i in deaths:
         upto[ranks[i]] = 1
-    opens, before = np.empty(len(strata), np.bool_), np.zeros(strata[-1] + 1, np.int64)
+    opens = np.empty(len(strata), np.bool_)
+    before = np.zeros(strata[-1] + 1, np.int64)
     times = 0
     for rank in range(1, len(upto)):
         if strata[rank] != strata[rank - 1]:
@@ -78,7 +88,10 @@ def risk_sets(entry: Floats, exit: Floats, event: Flags, stratum: Ints, order: I
         opens[times] = times == before[strata[rank]]
         times += upto[rank]
         upto[rank] = times
-    first, last, late, empty = np.zeros(n, np.int64), np.empty(n, np.int64), False, False
+    first = np.zeros(n, np.int64)
+    last = np.empty(n, np.int64)
+    late = False
+    empty = False
     for i in range(n):
         last[i] = upto[np.uint64(ranks[i])]
         if delayed:

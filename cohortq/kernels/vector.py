@@ -17,7 +17,8 @@ from cohortq.common.arrays import Floats
 from cohortq.kernels.jit import inlined, kernel
 
 _LANES = 16
-_DOUBLE, _INDEX = ir.DoubleType(), ir.IntType(32)
+_DOUBLE = ir.DoubleType()
+_INDEX = ir.IntType(32)
 _LN2_HIGH = 0.693145751953125  # few enough bits that a multiple of it is exact
 _LN2_LOW = 1.4286068203094173e-06
 _ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest whole number in the low bits
@@ -76,7 +77,8 @@ def _type_lane_dot(_: Any, a: Any, b: Any, n: Any) -> Any:
         return None
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        lanes, n = ir.VectorType(_DOUBLE, _LANES), values[2]
+        lanes = ir.VectorType(_DOUBLE, _LANES)
+        n = values[2]
         arrays = [context.make_array(signature.args[k])(context, builder, values[k]) for k in (0, 1)]
 
         def load(at: Any) -> list[Any]:
@@ -86,10 +88,12 @@ def _type_lane_dot(_: Any, a: Any, b: Any, n: Any) -> Any:
         # The last _LANES items come first, without those of them that a whole block will take.
         last = builder.sub(n, n.type(_LANES))
         taken = builder.and_(builder.neg(n), n.type(_LANES - 1))
-        own = builder.icmp_signed(
+        within = builder.icmp_signed(
             ">=", ir.VectorType(n.type, _LANES)(list(range(_LANES))), repeated(builder, taken, _LANES)
         )
-        sums = cgutils.alloca_once_value(builder, builder.select(own, builder.fmul(*load(last)), lanes(None)))
+        sums = cgutils.alloca_once_value(
+            builder, builder.select(within, builder.fmul(*load(last)), lanes(None))
+        )
         with cgutils.for_range_slice(builder, n.type(0), last, n.type(_LANES)) as (at, _):
             builder.store(multiply_add(builder, f"v{_LANES}f64", [*load(at), builder.load(sums)]), sums)
         return folded(builder, builder.load(sums))
@@ -168,9 +172,14 @@ def multiply(out: Floats, a: Floats, b: Floats) -> None:
 def combine(out: Floats, factors: Floats, x: Floats) -> None:
     """out = factors @ x, for one row of x or more. Three rows at a time spare two loads and stores in three."""
     for first in range(0, len(x), 3):
-        second, third = min(first + 1, len(x) - 1), min(first + 2, len(x) - 1)
-        a, b, c = x[first], x[second], x[third]
-        f, g, h = factors[first], factors[second] * (second > first), factors[third] * (third > second)
+        second = min(first + 1, len(x) - 1)
+        third = min(first + 2, len(x) - 1)
+        a = x[first]
+        b = x[second]
+        c = x[third]
+        f = factors[first]
+        g = factors[second] * (second > first)
+        h = factors[third] * (third > second)
         if first:
             for i in range(len(out)):
                 out[i] = fma(h, c[i], fma(g, b[i], fma(f, a[i], out[i])))

@@ -31,11 +31,16 @@ def derivatives(
 
     `row_scores`, (rows, parameters), is filled if it has any rows.
     """
-    x, (p, n) = problem.x, problem.x.shape
-    score[:], information[:, :], total = 0.0, 0.0, 0.0
+    x = problem.x
+    p, n = problem.x.shape
+    score[:] = 0.0
+    information[:, :] = 0.0
+    total = 0.0
     for i in range(n):
-        w, a = problem.weight[i], p + 2 * problem.stratum[i]
-        k, eta = theta[a + 1], 0.0
+        w = problem.weight[i]
+        a = p + 2 * problem.stratum[i]
+        k = theta[a + 1]
+        eta = 0.0
         if w == 0.0:
             continue
         if not k > 0.0:
@@ -48,10 +53,14 @@ def derivatives(
             if log_time > -math.inf:
                 u = log_time - eta
                 mass = sign * math.exp(theta[a] + k * u) / k
-                m0, m1, m2 = m0 + mass, m1 + mass * (u - 1 / k), m2 + mass * ((u - 1 / k) ** 2 + 1 / k**2)
-        u, died = problem.log_exit[i] - eta, problem.event[i]
+                m0 = m0 + mass
+                m1 = m1 + mass * (u - 1 / k)
+                m2 = m2 + mass * ((u - 1 / k) ** 2 + 1 / k**2)
+        u = problem.log_exit[i] - eta
+        died = problem.event[i]
         total += w * (died * (theta[a] + k * u - problem.log_exit[i]) - m0)
-        residual, shape = w * (died - m0), w * (died * u - m1)
+        residual = w * (died - m0)
+        shape = w * (died * u - m1)
         score[a] += residual
         score[a + 1] += shape
         information[a, a] += w * m0
@@ -64,7 +73,8 @@ def derivatives(
             for other in range(j + 1):
                 information[j, other] += k * k * x[j, i] * x[other, i] * w * m0
         if len(row_scores):
-            row_scores[i, a], row_scores[i, a + 1] = residual, shape
+            row_scores[i, a] = residual
+            row_scores[i, a + 1] = shape
             for j in range(p):
                 row_scores[i, j] = -k * x[j, i] * residual
     return total

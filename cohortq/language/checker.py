@@ -61,10 +61,10 @@ def arguments_of(call: Call, signature: Signature) -> list[Expression]:
         if key not in signature or key in given:
             raise InputError(f"{written(call)} cannot take '{key}' there. {usage}")
         given[key] = value
-    found = [given.get(key, default) for key, default in signature.items()]
-    if None in found:
+    arguments = [given.get(key, default) for key, default in signature.items()]
+    if None in arguments:
         raise InputError(f"{written(call)} lacks an argument. {usage}")
-    return [argument for argument in found if argument is not None]
+    return [argument for argument in arguments if argument is not None]
 
 
 def check(node: Expression, scope: Scope) -> Checked:
@@ -130,7 +130,8 @@ def number_labelled(label: str, traits: Traits) -> float | None:
 def _equality(node: Call, scope: Scope) -> Expression:
     sides = [check(part, scope) for part in node.arguments]
     for this, part in enumerate(node.arguments):
-        other, name = sides[1 - this], written(node.arguments[1 - this])
+        other = sides[1 - this]
+        name = written(node.arguments[1 - this])
         if isinstance(part, Text):
             sides[this] = _word_beside(part.value, sides[this], name, other)
         elif isinstance(part, Number) and other.traits.numbers:
@@ -231,7 +232,8 @@ def _where(node: Call, scope: Scope) -> Checked:
         return Checked(Call("where", (number(test, scope), a.tree, b.tree)), a.labels | b.labels)
     if any(side.labels is not None and side.traits.number is None for side in (a, b)):
         raise InputError(f"{written(node)} gives text on one side and a number on the other.")
-    a, b = as_number(branches[0], a), as_number(branches[1], b)
+    a = as_number(branches[0], a)
+    b = as_number(branches[1], b)
     traits = dates.operation(node, [a, b], scope)
     if form := a.traits.digit_format or b.traits.digit_format:
         traits = replace(traits, digit_format=form)

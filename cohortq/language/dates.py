@@ -146,7 +146,8 @@ def _refuse(node: Call, operands: Sequence[Checked], other: int, scope: Scope) -
 
 def _described(node: Call, operands: Sequence[Checked], k: int, scope: Scope) -> str:
     arguments: Sequence[Expression] = [*node.arguments, *(value for _, value in node.keywords)]
-    name, traits = written(arguments[k - len(operands)]), operands[k].traits
+    name = written(arguments[k - len(operands)])
+    traits = operands[k].traits
     if traits.unit:
         return f"{name} is in {traits.unit}. A date counts in years: convert it, or use days()."
     if isinstance(operands[k].tree, Number):

@@ -102,7 +102,8 @@ def _value(tree: Expression, columns: Columns) -> Any:
 
 
 def _history(tree: Call, columns: Columns) -> Floats:
-    name, starts = tree.function, columns.starts
+    name = tree.function
+    starts = columns.starts
     x = _column(tree.arguments[0], columns)
     if name == "first":
         return np.repeat(x[starts[:-1]], np.diff(starts))

@@ -51,7 +51,8 @@ def check_factor(node: Expression, scope: Scope) -> Factor:
         return Factor("cut", tree, _label(x), source, points=points)
     if isinstance(node, Call) and node.function == "rcs":
         x, knots = arguments_of(node, {"x": None, "knots": None})
-        tree, label = number(x, scope), f"rcs({written(x)})"
+        tree = number(x, scope)
+        label = f"rcs({written(x)})"
         if not isinstance(knots, Number):
             return Factor("spline", tree, label, source, points=_points(knots, 3, source))
         if knots.value % 1 or not 3 <= knots.value <= 20:
@@ -85,7 +86,8 @@ def _category(
 def _first_level_ignored(node: Expression, checked: Checked) -> Note | None:
     if (level := checked.traits.first_level) is None:
         return None
-    name, default = written(node), "lowest" if checked.labels is None else "first in the alphabet"
+    name = written(node)
+    default = "lowest" if checked.labels is None else "first in the alphabet"
     reference = level if checked.labels is None else written(Text(level))
     return warning(
         f"the first level of the factor {name} is '{level}', but the reference here is the {default}. "
@@ -147,7 +149,8 @@ class Spline(Basis):
             beyond = np.maximum(x - knot, 0.0)
             return beyond * beyond * beyond / (last - inner[0]) ** 2
 
-        near, far = cube(penultimate) / (last - penultimate), cube(last) / (last - penultimate)
+        near = cube(penultimate) / (last - penultimate)
+        far = cube(last) / (last - penultimate)
         return [x, *(cube(k) - near * (last - k) + far * (penultimate - k) for k in inner)]
 
     def trees(self, every_level: bool) -> list[Expression]:
@@ -181,7 +184,8 @@ class Categories(Basis):
             self.levels.insert(0, self.levels.pop(self._position(factor.reference)))
 
     def _position(self, reference: str | float) -> int:
-        wanted, known = reference if isinstance(reference, str) else shown(reference), self._names()
+        wanted = reference if isinstance(reference, str) else shown(reference)
+        known = self._names()
         if wanted not in known:
             raise InputError(
                 f"{self.factor.source}: the rows used have no '{wanted}'. {suggest(wanted, known)}"

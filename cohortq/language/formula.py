@@ -51,7 +51,10 @@ def _interact(left: list[_Product], right: list[_Product]) -> list[_Product]:
 
 class _Reader:
     def __init__(self, source: str, scope: Scope, named: Mapping[str, str], within: tuple[str, ...]) -> None:
-        self.parser, self.scope, self.named, self.within = Parser(source), scope, named, within
+        self.parser = Parser(source)
+        self.scope = scope
+        self.named = named
+        self.within = within
 
     def whole(self) -> list[_Product]:
         products = self._sum()
@@ -62,12 +65,14 @@ class _Reader:
         with self.parser.nested():
             products = [] if self.parser.symbol() == "-" else self._crossed()
             while self.parser.symbol() in ("+", "-"):
-                sign, more = self.parser.take().text, self._crossed()
+                sign = self.parser.take().text
+                more = self._crossed()
                 products = _distinct(products + more) if sign == "+" else self._without(products, more)
             return products
 
     def _without(self, products: list[_Product], removed: list[_Product]) -> list[_Product]:
-        present, gone = {frozenset(p) for p in products}, {frozenset(p) for p in removed}
+        present = {frozenset(p) for p in products}
+        gone = {frozenset(p) for p in removed}
         if gone - present - {frozenset()}:
             raise InputError(
                 f'"{self.parser.source}" removes a term that it does not have. For a difference, write I(a - b).'

@@ -91,9 +91,9 @@ class Parser:
         token = self.peek()
         start = max(0, token.position - 60)
         excerpt = ("..." if start else "") + self.source[start : token.position + 60]
-        found = "ends too early" if token.kind == "end" else f"cannot have '{token.text}' at character"
+        fault = "ends too early" if token.kind == "end" else f"cannot have '{token.text}' at character"
         place = "" if token.kind == "end" else f" {token.position + 1}"
-        raise InputError(f'"{excerpt}" {found}{place}. {_HINTS.get(token.text, hint)}')
+        raise InputError(f'"{excerpt}" {fault}{place}. {_HINTS.get(token.text, hint)}')
 
     @contextmanager
     def nested(self) -> Iterator[None]:
@@ -128,7 +128,8 @@ class Parser:
             self.take()
             right = self.expression(PRECEDENCE[operator])
             link = Call(operator, (left, right))
-            chain, left = link if chain is None else Call("and", (chain, link)), right
+            chain = link if chain is None else Call("and", (chain, link))
+            left = right
         return chain or left
 
     def _operand(self) -> Expression:
@@ -178,10 +179,12 @@ class Parser:
     def _call(self, function: str) -> Call:
         if function == "minus":  # the tree's own name for a leading minus sign
             raise InputError("there is no function 'minus'. Write a minus sign.")
-        arguments, keywords = [], []
+        arguments = []
+        keywords = []
         while not self.accept(")"):
             if self.peek().kind == "name" and self.peek(1).text == "=":
-                key, _ = self.take().text, self.take()
+                key = self.take().text
+                _ = self.take()
                 keywords.append((key, self.expression()))
             elif keywords:
                 self.fail("Put named arguments last.")
@@ -193,9 +196,11 @@ class Parser:
 
 
 def _height(node: Expression) -> int:
-    level, height = [node], 0
+    level = [node]
+    height = 0
     while level:
-        level, height = [child for parent in level for child in children(parent)], height + 1
+        level = [child for parent in level for child in children(parent)]
+        height = height + 1
     return height
 
 

@@ -82,7 +82,8 @@ def written(node: Expression, context: int = 0) -> str:
     if rank is None:
         parts = [*map(written, node.arguments), *(f"{key}={written(value)}" for key, value in node.keywords)]
         return f"{node.function}({', '.join(parts)})"
-    left, right = node.arguments[0], node.arguments[-1]
+    left = node.arguments[0]
+    right = node.arguments[-1]
     if len(node.arguments) == 1:
         text = ("not " if node.function == "not" else "-") + written(right, rank)
     elif node.function == "**":

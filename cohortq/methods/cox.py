@@ -12,18 +12,18 @@ import numpy as np
 
 from cohortq.analysis.contract import Context, Estimates, Estimator, Explanation
 from cohortq.analysis.hazard_regression import HazardOptions, HazardRegression
-from cohortq.analysis.speedups import Block
+from cohortq.analysis.speedups import PooledEstimates
 from cohortq.analysis.streams import Stream
-from cohortq.analysis.weights.pooled import can_stack
+from cohortq.analysis.weights.pooled import can_pool
 from cohortq.analysis.weights.weighting import Weighting, weights_of_each
 from cohortq.common.arrays import Flags, Floats, Ints
 from cohortq.common.notes import Note, warning
 from cohortq.data.cohort import Cohort
-from cohortq.data.pooled import Stack
+from cohortq.data.pooled import PooledCohorts
 from cohortq.errors import EstimationError, InputError, located
 from cohortq.kernels.matrix import group_starts
 from cohortq.kernels.pooled import cox_fits
-from cohortq.models.hazards import CoxFit, CoxModel, build_risk_sets, stacked_risk_sets
+from cohortq.models.hazards import CoxFit, CoxModel, build_risk_sets, pooled_risk_sets
 
 _HEAVY_TIES = {"breslow": 0.05, "efron": 0.3}
 
@@ -41,7 +41,7 @@ class Cox(HazardRegression):
         if not self.design.terms:
             raise InputError("model: there is no term that varies in the rows used. A Cox model needs one.")
         self.sets_key = ("risk sets", self.sampler.key, *options.strata)
-        self.can_pool = self.design.conditioning is None and all(map(can_stack, self.sampler.entries))
+        self.can_pool = self.design.conditioning is None and all(map(can_pool, self.sampler.entries))
 
     def doubts(self) -> list[Note]:
         return [*super().doubts(), *self._heavy_ties()]
@@ -68,14 +68,16 @@ class Cox(HazardRegression):
     def prepare(self, cohort: Cohort) -> "CoxEstimator":
         return CoxEstimator(self, cohort)
 
-    def estimate_each(self, stack: Stack) -> list[Block]:
-        rows = self.sampler.sample(stack).rows
-        if not np.diff(bounds := stack.bounds(rows)).all():
+    def estimate_each(self, pool: PooledCohorts) -> list[PooledEstimates]:
+        rows = self.sampler.sample(pool).rows
+        if not np.diff(bounds := pool.bounds(rows)).all():
             raise EstimationError("no rows are left.")
-        weight, keys, diagnostics = weights_of_each(self.sampler, stack)
-        sets = stack.shared(self.sets_key, lambda: stacked_risk_sets(*self.spells(stack), bounds))
-        count, person = stack.count(rows), stack.take(stack.person, rows)
-        x, efron = self.design.matrix(stack, rows), self.options.ties == "efron"
+        weight, keys, diagnostics = weights_of_each(self.sampler, pool)
+        sets = pool.shared(self.sets_key, lambda: pooled_risk_sets(*self.spells(pool), bounds))
+        count = pool.count(rows)
+        person = pool.take(pool.person, rows)
+        x = self.design.matrix(pool, rows)
+        efron = self.options.ties == "efron"
         fits = cox_fits(x, sets, count, weight, person, self._start, efron, self.robust)
         return self.terms.estimates_of_each(*fits).adding(keys, diagnostics)
 
@@ -89,7 +91,8 @@ class Cox(HazardRegression):
 
     def spells(self, cohort: Cohort) -> tuple[Floats, Floats, Flags, Ints | None]:
         """Each row's entry, exit, event and stratum."""
-        sample, (entry, exit) = self.sampler.sample(cohort), cohort.intervals
+        sample = self.sampler.sample(cohort)
+        entry, exit = cohort.intervals
         return (
             cohort.take(entry, sample.rows),
             cohort.take(exit, sample.rows),
@@ -100,7 +103,8 @@ class Cox(HazardRegression):
 
 class CoxEstimator(Estimator):
     def __init__(self, method: Cox, cohort: Cohort) -> None:
-        self._method, options = method, method.options
+        self._method = method
+        options = method.options
         self._weighting = Weighting(method.sampler, cohort)
         rows = self._weighting.sample.rows
         self._person = cohort.person[rows]
@@ -119,15 +123,16 @@ class CoxEstimator(Estimator):
         return self.full.standard_errors(starts, self._method.design.mixtures)
 
     def estimate(self, stream: Stream) -> Estimates:
-        found = self._method.terms.estimates(self.full.beta, self.full.maximum, self._standard_errors())
-        return self._weighting.with_diagnostics(found, stream)
+        estimates = self._method.terms.estimates(self.full.beta, self.full.maximum, self._standard_errors())
+        return self._weighting.with_diagnostics(estimates, stream)
 
     def resample(self, counts: Floats, stream: Stream) -> Estimates:
         fit = self._model.fit(counts[self._person], self._weighting.compute(counts)[0], near=self.full)
         return self._method.terms.resampled(fit.beta, fit.maximum)
 
     def explain(self, stream: Stream) -> Explanation:
-        (notes, table, _), terms = self._weighting.explain(), self._method.terms
+        notes, table, _ = self._weighting.explain()
+        terms = self._method.terms
         return Explanation(
             notes + terms.notes(),
             table + terms.table(self.full.beta, self.full.maximum, self._standard_errors()),

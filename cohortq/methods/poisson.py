@@ -85,13 +85,17 @@ class LogLinear:
     ) -> None:
         if not weight @ y:
             raise EstimationError("there are no events.")
-        self._x, self._y, self._weight, self.fit = x, y, weight, regression.fit(weight, near)
+        self._x = x
+        self._y = y
+        self._weight = weight
+        self.fit = regression.fit(weight, near)
         self.beta = regression.uncentred(self.fit.beta)
         self._means = regression.means
 
     def errors(self, person: np.ndarray, mixtures: Floats) -> Floats:
         """HC0, of `mixtures @ beta`. The intercept's is left out."""
-        mean, x = np.exp(self.beta @ self._x), self._x - self._means[:, np.newaxis]
+        mean = np.exp(self.beta @ self._x)
+        x = self._x - self._means[:, np.newaxis]
         bread = inverse((x * (self._weight * mean)) @ x.T, self.fit.maximum.aliased)
         errors = sandwich_errors(
             bread @ padded(mixtures, len(x)).T, (x * (self._weight * (self._y - mean))).T, person
@@ -101,10 +105,12 @@ class LogLinear:
 
 class PoissonEstimator(Estimator):
     def __init__(self, method: Poisson, cohort: Cohort) -> None:
-        self._method, name = method, method.options.outcome
+        self._method = method
+        name = method.options.outcome
         self._weighting = Weighting(method.sampler, cohort)
         rows = self._weighting.sample.rows
-        self._person, self._y = cohort.person[rows], cohort[name][rows]
+        self._person = cohort.person[rows]
+        self._y = cohort[name][rows]
         cohort.refuse(
             rows[(self._y < 0) | np.isinf(self._y)],
             f"outcome: '{name}' is negative or infinite",
@@ -128,16 +134,17 @@ class PoissonEstimator(Estimator):
         return self.full.errors(self._person, self._method.design.mixtures)
 
     def estimate(self, stream: Stream) -> Estimates:
-        found = self._method.terms.estimates(self.full.beta, self.full.fit.maximum, self._errors())
-        return self._weighting.with_diagnostics(found, stream)
+        estimates = self._method.terms.estimates(self.full.beta, self.full.fit.maximum, self._errors())
+        return self._weighting.with_diagnostics(estimates, stream)
 
     def resample(self, counts: Floats, stream: Stream) -> Estimates:
         weight = counts[self._person] * self._weighting.compute(counts)[0]
-        found = LogLinear(self._regression, self._x, self._y, weight, self.full.fit)
-        return self._method.terms.resampled(found.beta, found.fit.maximum)
+        refitted = LogLinear(self._regression, self._x, self._y, weight, self.full.fit)
+        return self._method.terms.resampled(refitted.beta, refitted.fit.maximum)
 
     def explain(self, stream: Stream) -> Explanation:
-        (notes, table, _), terms = self._weighting.explain(), self._method.terms
+        notes, table, _ = self._weighting.explain()
+        terms = self._method.terms
         return Explanation(
             notes + terms.notes(), table + terms.table(self.full.beta, self.full.fit.maximum, self._errors())
         )

@@ -66,13 +66,13 @@ def _renamed(text: str) -> str:
 class SaceEstimator(PoissonEstimator):
     def _with_q(self, weight: Floats, inverse_probability: Floats) -> LogLinear:
         x = np.vstack([self._x, 1 - 1 / inverse_probability])
-        found = LogLinear(self._regress(x), x, self._y, weight)
-        if found.fit.maximum.aliased[-1]:
+        fitted = LogLinear(self._regress(x), x, self._y, weight)
+        if fitted.fit.maximum.aliased[-1]:
             raise EstimationError(
                 "Q is a combination of the model's terms, so the effect cannot be told from the selection. "
                 "The censoring models need a continuous covariate."
             )
-        return found
+        return fitted
 
     @cached_property
     def full(self) -> LogLinear:
@@ -83,7 +83,8 @@ class SaceEstimator(PoissonEstimator):
 
     @cached_property
     def _inflation(self) -> dict[Key, float]:
-        method, plain = self._method, LogLinear(self._regression, self._x, self._y, np.ones(len(self._y)))
+        method = self._method
+        plain = LogLinear(self._regression, self._x, self._y, np.ones(len(self._y)))
         with_q = self.full.errors(self._person, method.design.mixtures)[:-1]
         with np.errstate(invalid="ignore", divide="ignore"):
             ratios = (with_q / plain.errors(self._person, method.design.mixtures)) ** 2
@@ -98,8 +99,8 @@ class SaceEstimator(PoissonEstimator):
         )
 
     def resample(self, counts: Floats, stream: Stream) -> Estimates:
-        found = self._with_q(counts[self._person], self._weighting.compute(counts)[0])
-        return self._method.terms.resampled(found.beta, found.fit.maximum)
+        refitted = self._with_q(counts[self._person], self._weighting.compute(counts)[0])
+        return self._method.terms.resampled(refitted.beta, refitted.fit.maximum)
 
     def explain(self, stream: Stream) -> Explanation:
         notes, table, _ = super().explain(stream)

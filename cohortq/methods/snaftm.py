@@ -55,10 +55,13 @@ class Snaftm(Nested):
 
 class SnaftmEstimator(Estimator):
     def __init__(self, method: Snaftm, cohort: Cohort) -> None:
-        self._method, self._histories = method, (histories := Histories(method, cohort))
-        self._cases, self._span = np.flatnonzero(histories.case), histories.span
-        own = histories.case[histories.owner]
-        self._exposure, self._length = histories.exposure[own], np.ones(np.count_nonzero(own))
+        self._method = method
+        self._histories = (histories := Histories(method, cohort))
+        self._cases = np.flatnonzero(histories.case)
+        self._span = histories.span
+        of_a_case = histories.case[histories.owner]
+        self._exposure = histories.exposure[of_a_case]
+        self._length = np.ones(np.count_nonzero(of_a_case))
         self._starts = np.append(0, np.diff(histories.starts)[self._cases].cumsum())
         time = np.minimum(histories.exit, histories.end)[self._cases]
         if method.event_time is not None:
@@ -97,7 +100,8 @@ class SnaftmEstimator(Estimator):
         """The test, the model behind it, that model's weights, and each person's."""
         histories = self._histories
         onward = histories.weights(counts)[1] * (1.0 if counts is None else counts[histories.person])
-        weight, y = onward[histories.modelled], histories.exposure[histories.modelled]
+        weight = onward[histories.modelled]
+        y = histories.exposure[histories.modelled]
         if not weight.any() or np.ptp(y[weight > 0]) == 0:
             raise EstimationError("the exposure never varies where it is modelled.")
         fit = self._regression.fit(weight, near)
@@ -121,7 +125,8 @@ class SnaftmEstimator(Estimator):
         """psi, the time ratio, the shape of a Weibull fitted to Delta, and the hazard ratio."""
         if math.isinf(psi):
             return np.array([psi, np.exp(-psi), math.nan, np.exp(psi)])
-        delta, event = self._bound(psi), np.zeros(len(self._span))
+        delta = self._bound(psi)
+        event = np.zeros(len(self._span))
         times = unexposed_times(psi, self._exposure, self._length, self._starts)
         event[self._cases] = times <= delta[self._cases] * (1 + 1e-12)
         delta[self._cases] = np.minimum(times, delta[self._cases])
@@ -149,13 +154,15 @@ class SnaftmEstimator(Estimator):
 
     def _limit(self, psi: float, side: int) -> float:
         """The furthest psi on one side that the Wald test does not reject. The score test says where to look."""
-        z, test = critical_value(self._method.context.level), self._full[0]
+        z = critical_value(self._method.context.level)
+        test = self._full[0]
 
         def excess(value: float) -> float:
             return abs(test.wald_statistic(self._shortfall(value), self._clustered)) - z
 
         beyond = np.flatnonzero((self._grid - psi) * side > 0)[::side]
-        points, informative = np.append(psi, self._grid[beyond]), np.isfinite(self._curve[beyond])
+        points = np.append(psi, self._grid[beyond])
+        informative = np.isfinite(self._curve[beyond])
         k = int(np.flatnonzero(np.append(True, np.abs(self._curve[beyond]) <= z)).max())
         while k > 0 and excess(points[k]) > 0:
             k -= 1
@@ -180,7 +187,8 @@ class SnaftmEstimator(Estimator):
         return int(np.count_nonzero(times > self._bound(psi)[self._cases] * (1 + 1e-12)))
 
     def estimate(self, stream: Stream) -> Estimates:
-        event, cohort = self._method.nested.event, stream.replicate == 0
+        event = self._method.nested.event
+        cohort = stream.replicate == 0
         curve = {
             Key("test_statistic", "", event, f"psi={psi + 0:.6g}"): z
             for psi, z in zip(self._grid.round(12), self._curve, strict=True)
@@ -193,8 +201,8 @@ class SnaftmEstimator(Estimator):
         lower = np.array([low, np.exp(-high), np.nan, np.exp(values[2] * low)])
         upper = np.array([high, np.exp(-low), np.nan, np.exp(values[2] * high)])
         removed = {Key("artificially_censored", outcome=event): float(self._removed(values[0]))}
-        found = Estimates(self._keys, values, interval=(lower, upper)).adding(removed | curve)
-        return self._histories.weighting.with_diagnostics(found, stream)
+        estimates = Estimates(self._keys, values, interval=(lower, upper)).adding(removed | curve)
+        return self._histories.weighting.with_diagnostics(estimates, stream)
 
     def resample(self, counts: Floats, stream: Stream) -> Estimates:
         test, _, _, weight = self._test(counts, self._full[1])
@@ -202,11 +210,13 @@ class SnaftmEstimator(Estimator):
         return Estimates(self._keys, self._values(psi, weight))
 
     def explain(self, stream: Stream) -> Explanation:
-        found = self._histories.explain(self._regression, *self._full[1:3])
+        explanation = self._histories.explain(self._regression, *self._full[1:3])
         if self._method.event_time is None:
-            found.notes.extend(coarse_event_times(np.diff(self._starts).astype(float), "Give `event_time`."))
+            explanation.notes.extend(
+                coarse_event_times(np.diff(self._starts).astype(float), "Give `event_time`.")
+            )
         if self._events_at_entry:
-            found.notes.append(
+            explanation.notes.append(
                 warning(
                     f"{counted(self._events_at_entry, 'event')} at time 0, where a Weibull has none. "
                     "That distorts `shape` and `hr`. Give such events a short time, such as half a day."
@@ -215,22 +225,22 @@ class SnaftmEstimator(Estimator):
         try:
             values, low, high = self._point(name_them=True)
         except EstimationError:
-            return found
+            return explanation
         inside = self._curve[(low < self._grid) & (self._grid < high)]
         if math.isinf(low) or math.isinf(high):
-            found.notes.append(
+            explanation.notes.append(
                 warning(
                     "the test-based interval is open-ended: on one side or both, no psi is rejected to the last."
                 )
             )
         elif (np.abs(inside) > 1.1 * critical_value(self._method.context.level)).any():
-            found.notes.append(
+            explanation.notes.append(
                 warning(
                     "the values of psi that the test accepts are not one interval. The one given spans them all."
                 )
             )
         if (removed := self._removed(values[0])) > len(self._cases) / 2:
-            found.notes.append(
+            explanation.notes.append(
                 warning(f"artificial censoring removes {removed:,} of {counted(len(self._cases), 'event')}.")
             )
-        return found
+        return explanation

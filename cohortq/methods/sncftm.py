@@ -43,7 +43,8 @@ class Sncftm(Nested):
 
     def __init__(self, options: SncftmOptions, cohort: Cohort, context: Context) -> None:
         super().__init__(options, cohort, context)
-        self.options, name = options, options.exposure.name
+        self.options = options
+        name = options.exposure.name
         strategies = json.dumps({"never": {name: 0}, "always": {name: options.always}})
         periods = self.periods(cohort)
         rows = self.sampler.sample(periods).followed
@@ -57,20 +58,18 @@ class Sncftm(Nested):
 
 class SncftmEstimator(Estimator):
     def __init__(self, method: Sncftm, cohort: Cohort) -> None:
-        self._options, self._method = method.options, method
+        self._options = method.options
+        self._method = method
         self._histories = histories = Histories(method, cohort, whole_periods=True)
-        self._regression, self._declining = (
-            histories.regression(),
-            method.options.blip == "declining",
-        )
+        self._regression = histories.regression()
+        self._declining = method.options.blip == "declining"
         self._ends = histories.span.astype(np.int64)
         self._period = np.arange(len(histories.rows)) - histories.starts[histories.owner]
-        self._cases, self._case_rows = (
-            np.flatnonzero(histories.case),
-            np.flatnonzero(histories.case[histories.owner]),
-        )
+        self._cases = np.flatnonzero(histories.case)
+        self._case_rows = np.flatnonzero(histories.case[histories.owner])
         self._starts = np.append(0, np.diff(histories.starts)[self._cases].cumsum())
-        self._exposure, self._periods = histories.exposure[self._case_rows], int(self._ends.max())
+        self._exposure = histories.exposure[self._case_rows]
+        self._periods = int(self._ends.max())
         self._staggered = np.ptp(histories.entry) > 0
         self._origin = 0.0 if self._staggered else float(histories.entry[0])
         self._times = reported_periods(method.options.times, self._origin, self._periods)
@@ -134,7 +133,8 @@ class SncftmEstimator(Estimator):
 
     def _risks(self, psi: float, weight: Floats) -> dict[str, Floats]:
         """Weighted means among those uncensored to each time, who include the dead with follow-up to spare."""
-        last, periods = self._histories.starts[1:][self._cases] - 1, self._periods
+        last = self._histories.starts[1:][self._cases] - 1
+        periods = self._periods
         unexposed = np.zeros((len(self._cases), periods))
         self._blipped(psi, np.zeros(len(self._exposure)), unexposed)
         dead = weight[last] @ (unexposed > 0)
@@ -143,7 +143,8 @@ class SncftmEstimator(Estimator):
         everybody = dead + np.bincount(self._period, alive, periods)
         everybody[everybody == 0] = np.nan
         never = weight[last] @ unexposed / everybody
-        always, ratio = np.append(0.0, never), np.exp(psi * self._options.always)
+        always = np.append(0.0, never)
+        ratio = np.exp(psi * self._options.always)
         for m in range(periods):
             blip = 1 + (ratio - 1) / np.arange(1, periods - m + 1) if self._declining else ratio
             always[m + 1 :] = always[m] + blip * (always[m + 1 :] - always[m])
@@ -173,19 +174,19 @@ class SncftmEstimator(Estimator):
 
     def explain(self, stream: Stream) -> Explanation:
         histories = self._histories
-        found = histories.explain(self._regression, self._full, np.ones(len(histories.modelled)))
-        found.notes.extend(self._beyond_the_data())
+        explanation = histories.explain(self._regression, self._full, np.ones(len(histories.modelled)))
+        explanation.notes.extend(self._beyond_the_data())
         at_risk = np.bincount(self._period).astype(float)
         events = np.bincount(np.diff(histories.starts)[self._cases] - 1, minlength=len(at_risk)).astype(float)
         if (worst := share(events, at_risk)[at_risk >= min(50, at_risk[0])].max()) > _RARE:
-            found.notes.append(
+            explanation.notes.append(
                 warning(
                     f"the event is not rare within a period (up to {worst:.0%}), as this model "
                     "assumes. Use shorter periods."
                 )
             )
         if self._staggered:
-            found.notes.append(
+            explanation.notes.append(
                 information("people enter at different times, so `time` here is the time since entry.")
             )
-        return found
+        return explanation

@@ -64,7 +64,8 @@ class Standardization(Method):
         cohort.require_follow_up()
         self.spells = cohort.layout.time is None
         self.periods = period_layout(cohort.layout)
-        scope, time = self.periods.scope, self.periods.time
+        scope = self.periods.scope
+        time = self.periods.time
         definitions = {name: tree for name, tree in cohort.layout.definitions.items() if name != time}
         self.future = replace(self.periods, definitions=definitions, conditions={})
 
@@ -177,26 +178,35 @@ class Standardization(Method):
 
 class StandardizationEstimator(Estimator):
     def __init__(self, method: Standardization, cohort: Cohort) -> None:
-        self._method, options, design = method, method.options, method.design
+        self._method = method
+        options = method.options
+        design = method.design
         self._weighting = Weighting(method.sampler, cohort)
         sample = self._weighting.sample
         periods, rows, self._position, self._outcome = method.person_periods(cohort, sample)
         if not self._outcome.any():
             raise EstimationError(f"there are no events: '{options.event}' is never 1 in the rows used.")
-        self._person, time = periods.person[rows], periods.intervals[0][rows]
+        self._person = periods.person[rows]
+        time = periods.intervals[0][rows]
         with located("model"):
             x = design.by_person(periods, rows)
         self._regression = Regression("logistic", x, self._outcome, self._person, intercept=design.intercept)
 
         entry_rows, entry = self._entries(cohort, sample, time)
-        self._people, self._start, end = cohort.person[entry_rows], entry.min(), time.max() + 1
-        self._period, self._periods = (time - self._start).astype(np.int64), int(end - self._start)
-        self._owner, self._events = cohort.person[sample.rows], np.flatnonzero(self._outcome)
+        self._people = cohort.person[entry_rows]
+        self._start = entry.min()
+        end = time.max() + 1
+        self._period = (time - self._start).astype(np.int64)
+        self._periods = int(end - self._start)
+        self._owner = cohort.person[sample.rows]
+        self._events = np.flatnonzero(self._outcome)
         self._observed = [
-            Runs(self._position[own], self._period[own], self._periods) for own in (self._events, slice(None))
+            Runs(self._position[chosen], self._period[chosen], self._periods)
+            for chosen in (self._events, slice(None))
         ]
         future = Future(cohort, method.future, entry_rows, entry, end)
-        self._futures, self._notes = {}, part_periods(cohort, cohort[options.event])
+        self._futures = {}
+        self._notes = part_periods(cohort, cohort[options.event])
         self._natural = {
             name for name, rules in method.strategies.items() if not rules
         }  # those that change nobody
@@ -278,8 +288,8 @@ class StandardizationEstimator(Estimator):
         return self._fit(*self._weighting.full, None)
 
     def estimate(self, stream: Stream) -> Estimates:
-        found = self._curves(self._full, np.ones(len(self._people)), self._weighting.full[1])
-        return self._weighting.with_diagnostics(found, stream)
+        estimates = self._curves(self._full, np.ones(len(self._people)), self._weighting.full[1])
+        return self._weighting.with_diagnostics(estimates, stream)
 
     def resample(self, counts: Floats, stream: Stream) -> Estimates:
         count = counts[self._owner]
@@ -293,7 +303,8 @@ class StandardizationEstimator(Estimator):
 
     def _curves(self, fits: tuple[Fit, Fit], count: Floats, followed: Floats) -> Estimates:
         """`count` is for each person averaged over, and `followed` for each row of the sample."""
-        risks, failure = {}, None
+        risks = {}
+        failure = None
         for name, future in self._futures.items():
             fit = fits[name in self._natural]
             risk = _risk(*expected_events(future, self._regression.uncentred(fit.beta), count, self._periods))
@@ -327,7 +338,8 @@ class StandardizationEstimator(Estimator):
 
     def explain(self, stream: Stream) -> Explanation:
         notes, table, _ = self._weighting.explain()
-        terms, weight = self._method.design.terms, self._weighting.full[0][self._position]
+        terms = self._method.design.terms
+        weight = self._weighting.full[0][self._position]
         notes += fit_notes("model", terms, self._full[0]) + self._notes
         if len(empty := np.flatnonzero(np.bincount(self._period, minlength=self._periods) == 0)):
             notes.append(

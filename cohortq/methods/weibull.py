@@ -38,10 +38,13 @@ class Weibull(HazardRegression):
 
 class WeibullEstimator(Estimator):
     def __init__(self, method: Weibull, cohort: Cohort) -> None:
-        self._method, options = method, method.options
+        self._method = method
+        options = method.options
         self._weighting = Weighting(method.sampler, cohort)
         sample = self._weighting.sample
-        rows, self._person, event = sample.rows, cohort.person[sample.rows], (sample.event == 1).astype(float)
+        rows = sample.rows
+        self._person = cohort.person[sample.rows]
+        event = (sample.event == 1).astype(float)
         entry, exit = (times[rows] for times in cohort.intervals)
         cohort.refuse(rows[entry < 0], "the time is below 0", "A Weibull model measures time from 0.")
         cohort.refuse(
@@ -52,7 +55,9 @@ class WeibullEstimator(Estimator):
         exit = np.maximum(exit, 1e-300)  # who is censored at time 0 adds nothing
         stratum = method.strata(cohort, sample)
         self._stratum = np.zeros(len(rows), np.int64) if stratum is None else stratum
-        names = [stratum_name(cohort, options.strata, rows[own[0]]) for own in members(self._stratum)]
+        names = [
+            stratum_name(cohort, options.strata, rows[positions[0]]) for positions in members(self._stratum)
+        ]
         if not (events := np.bincount(self._stratum, event)).all():
             raise EstimationError(
                 f"there are no events in the stratum {names[int(events.argmin())]}. Merge it with another."
@@ -93,7 +98,8 @@ class WeibullEstimator(Estimator):
         return self._with_shapes(self._method.terms.resampled(fit.theta, fit.maximum), fit, None)
 
     def explain(self, stream: Stream) -> Explanation:
-        (notes, table, _), terms = self._weighting.explain(), self._method.terms
+        notes, table, _ = self._weighting.explain()
+        terms = self._method.terms
         return Explanation(
             notes + terms.notes(),
             table + terms.table(self.full.theta, self.full.maximum, self._standard_errors()),

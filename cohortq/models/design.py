@@ -89,7 +89,9 @@ class Design:
     def trees(self) -> list[Expression]:
         """The columns of `matrix`, as expressions."""
         parts = ([self._bases[f].trees(every) for f, every in coding] for coding in self._codings)
-        columns = [reduce(lambda a, b: Call("*", (a, b)), own) for part in parts for own in product(*part)]
+        columns = [
+            reduce(lambda a, b: Call("*", (a, b)), factors) for part in parts for factors in product(*part)
+        ]
         columns = [Number(1), *columns] if self.intercept else columns
         return (
             columns

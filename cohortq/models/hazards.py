@@ -26,16 +26,17 @@ def build_risk_sets(entry: Floats, exit: Floats, event: Flags, stratum: Ints | N
     return sets
 
 
-def stacked_risk_sets(
+def pooled_risk_sets(
     entry: Floats, exit: Floats, event: Flags, stratum: Ints | None, bounds: Ints
 ) -> JoinedSets:
-    """Those of each data set of a stack. `bounds` divides the rows."""
+    """Those of each data set of a pool. `bounds` divides the rows."""
     delayed = np.maximum.reduceat(entry, bounds[:-1]) > np.minimum.reduceat(entry, bounds[:-1])
     orders = [
         _in_order(entry[a:b], exit[a:b], late)
         for (a, b), late in zip(pairwise(bounds.tolist()), delayed.tolist(), strict=True)
     ]
-    stratum, ends = _ONE_STRATUM if stratum is None else stratum, np.cumsum([0, *map(len, orders)])
+    stratum = _ONE_STRATUM if stratum is None else stratum
+    ends = np.cumsum([0, *map(len, orders)])
     sets, empty = joined_risk_sets(entry, exit, event, stratum, bounds, np.concatenate(orders), ends)
     if empty:
         raise EstimationError(_NO_LENGTH)
@@ -64,7 +65,9 @@ class CoxFit:
 class CoxModel:
     def __init__(self, x: Floats, sets: RiskSets, *, efron: bool) -> None:
         """x is (columns, rows) and is overwritten."""
-        self._x, self._sets, self._efron = x, sets, efron
+        self._x = x
+        self._sets = sets
+        self._efron = efron
         _, self._spread = centre(x, 0)
         self._kinds = few_kinds(x, x[0])
 

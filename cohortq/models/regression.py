@@ -52,9 +52,12 @@ class Regression:
         """x is (columns, rows) or laid out by person, and is overwritten. A multinomial y is 0, 1, ..., of at
         least `levels` levels.
         """
-        self.family, self.intercept = family, intercept
-        starts, most = group_starts(person), len(y) // 4
-        self._people, self._rows = person[starts[:-1]], np.diff(starts)
+        self.family = family
+        self.intercept = intercept
+        starts = group_starts(person)
+        most = len(y) // 4
+        self._people = person[starts[:-1]]
+        self._rows = np.diff(starts)
         repeated = family != "multinomial" and not self.needs_rows and len(y) > 3 * len(self._rows)
         if isinstance(x, Matrix) and (not repeated or len(distinct_rows(x.varying, y, most)[1])):
             x = dense(x)  # it is fitted by row, or may have equal rows
@@ -62,7 +65,10 @@ class Regression:
         if not isinstance(x, Matrix):
             pattern, firsts = distinct_rows(x, y, most)
             if len(firsts):  # equal rows are fitted as one, with the sum of their weights
-                self._pattern, x, y, repeated = pattern, x.take(firsts, axis=1), y[firsts], False
+                self._pattern = pattern
+                x = x.take(firsts, axis=1)
+                y = y[firsts]
+                repeated = False
             x = by_person(x, len(x), person) if repeated else by_row(x)
         self._matrix: Matrix | Callable[[], Matrix] = x
         self.y = y
@@ -103,10 +109,12 @@ class Regression:
     def fit(self, weights: Floats, near: Fit | None = None) -> Fit:
         """`near` is a fit to start from, such as that of the full data."""
         weights = self.merged(weights)
-        matrix, y = self.matrix, self.y
+        matrix = self.matrix
+        y = self.y
         if not weights.all():
             matrix, rows = take_rows(matrix, weights > 0)
-            y, weights = y[rows], weights[rows]
+            y = y[rows]
+            weights = weights[rows]
         total = float(weights.sum())
         if not total:
             raise EstimationError("no rows are left to fit a model on.")
@@ -137,7 +145,9 @@ class Regression:
         """With each person taken `counts[person]` times. `full` is the fit of everybody."""
         if self._by_sums and not full.separated:
             matrix, sums = self._sums_at(full)
-            count, beta, aliased = counts[self._people], full.beta.copy(), full.maximum.aliased
+            count = counts[self._people]
+            beta = full.beta.copy()
+            aliased = full.maximum.aliased
             squares = refit(matrix, self.y, _CODES[self.family], sums, count, beta, aliased, self.spread)
             freedom = float(count @ self._rows) - np.count_nonzero(~aliased)
             if squares >= 0 and freedom > 0:
@@ -166,7 +176,8 @@ class Regression:
         They are a mixture of the dependencies among the columns, which are all 0 on the rows fitted.
         """
         p = len(self.means)
-        test, size = np.zeros(p), np.abs(self.means) + self.spread[:p]
+        test = np.zeros(p)
+        size = np.abs(self.means) + self.spread[:p]
         for j in np.flatnonzero(fit.maximum.aliased[:p]):
             dependency = self.uncentred(fit.maximum.dependencies[j])[:p]
             test += dependency * 1e6 * math.log(j + math.pi) / (np.abs(dependency) @ size or 1.0)
@@ -176,7 +187,8 @@ class Regression:
         """At the maximum, where a normal model's variance is not corrected for the coefficients."""
         if self.family in ("logistic", "multinomial"):
             return float(weights @ np.log(self.observed_density(fit)))
-        weights, eta = self.merged(weights), predictor(self.matrix, fit.beta)
+        weights = self.merged(weights)
+        eta = predictor(self.matrix, fit.beta)
         if self.family == "poisson":
             from scipy.special import gammaln
 
@@ -219,7 +231,8 @@ class Regression:
 
 def _centred(matrix: Matrix, intercept: bool) -> tuple[Floats, Floats]:
     """Centre in place, if there is an intercept. Gives each column's mean and its largest value."""
-    found, q = np.empty((2, len(matrix.order))), len(matrix.fixed)
-    found[:, matrix.order[:q]] = centre(matrix.fixed, 1 if intercept else q)
-    found[:, matrix.order[q:]] = centre(matrix.varying, int(not q) if intercept else len(matrix.varying))
-    return found[0], found[1]
+    moments = np.empty((2, len(matrix.order)))
+    q = len(matrix.fixed)
+    moments[:, matrix.order[:q]] = centre(matrix.fixed, 1 if intercept else q)
+    moments[:, matrix.order[q:]] = centre(matrix.varying, int(not q) if intercept else len(matrix.varying))
+    return moments[0], moments[1]

@@ -11,7 +11,8 @@ class Runs:
 
     def __init__(self, owner: Ints, place: Ints, places: int) -> None:
         firsts = np.flatnonzero((np.diff(owner, prepend=-1) != 0) | (np.diff(place, prepend=-2) != 1))
-        self._runs, self._places = (owner[firsts], place[firsts], np.diff(firsts, append=len(owner))), places
+        self._runs = (owner[firsts], place[firsts], np.diff(firsts, append=len(owner)))
+        self._places = places
 
     def total(self, weight: Floats) -> Floats:
         """In each place. `weight` is each owner's."""

@@ -22,7 +22,8 @@ class TruncatedRegression(Regression):
     ) -> None:
         super().__init__("normal", x, y, person, intercept=intercept)
         # The likelihood is climbed in standard units, where y and its square are far from collinear.
-        self._origin, self._unit = float(y.mean()) * intercept, float(y.std()) or 1.0
+        self._origin = float(y.mean()) * intercept
+        self._unit = float(y.std()) or 1.0
         self._bounds = (low - self._origin) / self._unit, (high - self._origin) / self._unit
 
     def _problem(self, weights: Floats) -> Truncated:
@@ -38,7 +39,8 @@ class TruncatedRegression(Regression):
     def fit(self, weights: Floats, near: Fit | None = None) -> Fit:
         plain = super().fit(weights, near)
         if plain.sigma > 0:
-            problem, theta = self._problem(weights), self._natural(plain)
+            problem = self._problem(weights)
+            theta = self._natural(plain)
             spread = np.append(self.spread * np.abs(problem.y).max(), np.abs(problem.y).max() ** 2)
             maximum = maximise(problem, theta.copy(), theta, spread, 1.0)
             if maximum.converged and not maximum.infinite.any():

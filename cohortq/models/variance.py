@@ -9,11 +9,12 @@ from cohortq.kernels.newton import factor, solve
 def inverse(information: Floats, aliased: Flags) -> Floats:
     """From the lower triangle. The rows and columns of what is aliased, or has no information, are 0."""
     p = len(information)
-    lower, found = np.zeros((p, p)), np.zeros((p, p))
+    lower = np.zeros((p, p))
+    inverted = np.zeros((p, p))
     factor(information, information.diagonal().copy(), aliased.copy(), lower)
-    for unit, row in zip(np.eye(p), found, strict=True):
+    for unit, row in zip(np.eye(p), inverted, strict=True):
         solve(lower, unit, row)
-    return found
+    return inverted
 
 
 def sandwich_errors(bread: Floats, row_scores: Floats, person: Ints) -> Floats:

@@ -25,7 +25,8 @@ class WeibullFit:
     def standard_errors(self, person: Ints | None, mixtures: Floats) -> Floats:
         """Of `mixtures @ theta`: from the observed information, or the sandwich clustered on `person`."""
         p = len(self.theta)
-        information, scores = np.zeros((p, p)), np.zeros((0 if person is None else len(person), p))
+        information = np.zeros((p, p))
+        scores = np.zeros((0 if person is None else len(person), p))
         derivatives(self.problem, self.theta, np.zeros(p), information, scores, True)
         covariance = inverse(information, self.maximum.aliased)
         mixtures = padded(mixtures, p)
@@ -40,18 +41,21 @@ class WeibullModel:
         unit = exit.mean()  # in which the level and the shape are far from collinear
         with np.errstate(divide="ignore"):
             self._problem = Weibull(x, np.log(entry / unit), np.log(exit / unit), event, stratum, np.empty(0))
-        self._time, self._strata = (exit - entry) / unit, int(stratum.max()) + 1
+        self._time = (exit - entry) / unit
+        self._strata = int(stratum.max()) + 1
         self._spread = np.concatenate([centre(x, 0)[1], np.ones(2 * self._strata)])
 
     def fit(self, weight: Floats, near: WeibullFit | None = None) -> WeibullFit:
-        problem, p = self._problem._replace(weight=weight), len(self._problem.x)
+        problem = self._problem._replace(weight=weight)
+        p = len(self._problem.x)
         events, time = (
             np.bincount(problem.stratum, weight * v, self._strata) for v in (problem.event, self._time)
         )
         if not events.any():
             raise EstimationError("there are no events.")
         exponential = np.zeros(len(self._spread))
-        exponential[p::2], exponential[p + 1 :: 2] = np.log((events + 1e-9) / np.maximum(time, 1e-9)), 1.0
+        exponential[p::2] = np.log((events + 1e-9) / np.maximum(time, 1e-9))
+        exponential[p + 1 :: 2] = 1.0
         start = near.theta if near is not None and near.maximum.ordinary else exponential
         row_weight = float(weight.sum() / np.count_nonzero(weight))
         # With strata, the last steps of Fisher scoring gain less than Newton's, so it must go on longer.

@@ -61,7 +61,8 @@ def _readings(label: str) -> _Readings | None:
         return None
     parts = match.groupdict()
     if "first" in parts:
-        first, middle = int(parts["first"]), int(parts["middle"])
+        first = int(parts["first"])
+        middle = int(parts["middle"])
         return _Readings(_seconds(parts, middle, first), _seconds(parts, first, middle), True, 0)
     month = int(parts["month"]) if parts["month"].isdigit() else _MONTHS.get(parts["month"])
     if month is None:

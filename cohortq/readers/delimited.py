@@ -21,7 +21,8 @@ _SAMPLE_CHARACTERS = 5_000_000
 def read_delimited(text: str, notes: list[Note]) -> RawTable:
     """Every cell is read as text, so that no library's guess decides what is missing or what is a number."""
     if text[:4].lower() == "sep=" and text[5:6] in ("\r", "\n"):  # Excel's note of the delimiter
-        delimiter, text = text[4], text[5:]
+        delimiter = text[4]
+        text = text[5:]
     else:
         delimiter = _delimiter(text)
     if delimiter == " ":
@@ -40,7 +41,8 @@ def _sample(text: str, delimiter: str) -> tuple[list[list[str]], list[int]]:
     """The first rows, and where in the text each ends."""
     stream = io.StringIO(text[:_SAMPLE_CHARACTERS], newline="")
     escape = "\\" if delimiter == " " else None  # as R's write.table has it
-    rows, ends = [], []
+    rows = []
+    ends = []
     try:
         for row in islice(
             csv.reader(iter(stream.readline, ""), delimiter=delimiter, escapechar=escape), SAMPLE_ROWS

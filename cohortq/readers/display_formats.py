@@ -77,7 +77,8 @@ def from_stata(name: str, counts: Floats, display: str) -> Column:
     match = re.fullmatch(r"%-?(?:t([cCdwmqhb])|d)(.*)", display)
     if match is None:
         return numbers(counts)
-    unit, details = match[1] or "d", match[2]
+    unit = match[1] or "d"
+    details = match[2]
     if unit == "b":
         fault = f"column '{name}' counts the days of a business calendar, which the file lacks. Convert it with dofb()."
         return replace(numbers(counts), fault=fault, counts=counts)

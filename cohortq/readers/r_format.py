@@ -12,18 +12,30 @@ from cohortq.readers.limits import check_size
 
 MISSING_INTEGER = -(2**31)
 
-_SYMBOL, _ENVIRONMENT, _STRING, _BYTECODE, _POINTER, _WEAK_REFERENCE, _RAW, _S4 = 1, 4, 9, 21, 22, 23, 24, 25
+_SYMBOL = 1
+_ENVIRONMENT = 4
+_STRING = 9
+_BYTECODE = 21
+_POINTER = 22
+_WEAK_REFERENCE = 23
+_RAW = 24
+_S4 = 25
 _INTEGERS = (10, 13)  # logical, integer
-_REALS, _COMPLEX, _STRINGS = 14, 15, 16
+_REALS = 14
+_COMPLEX = 15
+_STRINGS = 16
 _LISTS = (19, 20)  # list, expression
 _PAIRS = (2, 3, 5, 6, 17)  # pairlist, closure, promise, call, dots
 _BUILT_IN = (7, 8)
 _NAMED_ELSEWHERE = (247, 248, 249)  # a persistent object, a package, a namespace
 _CONSTANTS = (241, 242, 250, 251, 252, 253, 254)  # NULL, the global environment and their like
-_ALTERNATIVE, _REFERENCE = 238, 255
-_SHARED_CALL, _CALL_AGAIN = 244, 243
+_ALTERNATIVE = 238
+_REFERENCE = 255
+_SHARED_CALL = 244
+_CALL_AGAIN = 243
 _CALLS_WITH_ATTRIBUTES = (239, 240)
-_LATIN1, _UTF8 = 1 << 14, 1 << 15
+_LATIN1 = 1 << 14
+_UTF8 = 1 << 15
 
 
 @dataclass

@@ -88,9 +88,9 @@ def _attributes(element: ElementTree.Element) -> dict[str, str]:
 
 def _in_xlsx(archive: zipfile.ZipFile, sheet: str) -> _Unreadable:
     sheets = map(_attributes, ElementTree.fromstring(archive.read("xl/workbook.xml")).iterfind(".//{*}sheet"))
-    relation = next(found["id"] for found in sheets if found["name"] == sheet)
+    relation = next(listed["id"] for listed in sheets if listed["name"] == sheet)
     relations = ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
-    target = next(found.attrib["Target"] for found in relations if found.get("Id") == relation)
+    target = next(listed.attrib["Target"] for listed in relations if listed.get("Id") == relation)
     xml = archive.read(posixpath.normpath(posixpath.join("/xl", target)).lstrip("/"))
     if not re.search(rb"""t=["']e["']|<(\w+:)?f[ >/]""", xml):
         return

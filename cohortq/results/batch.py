@@ -7,7 +7,7 @@ import numpy as np
 
 from cohortq.common.arrays import Floats
 from cohortq.common.notes import Note
-from cohortq.results.vocabulary import Coefficient, Failure, Key, Sheet
+from cohortq.results.vocabulary import Coefficient, ColumnLists, Failure, Key
 
 Row = tuple[str, Key]  # an analysis's name, and one of its numbers
 _FORMAT = 2
@@ -28,7 +28,7 @@ class Batch:
     failures: list[Failure] = field(default_factory=list)
     notes: list[Note] = field(default_factory=list)
     coefficients: list[tuple[str, Coefficient]] = field(default_factory=list)
-    simulated: dict[str, Sheet] = field(default_factory=dict)  # by analysis
+    simulated: dict[str, ColumnLists] = field(default_factory=dict)  # by analysis
 
     def encode(self) -> tuple[str, bytes]:
         """JSON and little-endian doubles. This is a stored format: `decode` must read every released one."""

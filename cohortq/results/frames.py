@@ -25,8 +25,8 @@ def result_frame(rows: Iterable[Mapping[str, Any]], simulation: bool) -> pd.Data
 
 def replicate_frame(batches: Iterable[Batch], wanted: Mapping[str, Any]) -> pd.DataFrame:
     """A row for each replicate and each key that has the `wanted` values. A failure gives its reason."""
-    scenarios = [list(own) for _, own in groupby(batches, lambda batch: batch.scenario)]
-    frames = [frame for own in scenarios if len(frame := _replicates(own, wanted))]
+    scenarios = [list(of_scenario) for _, of_scenario in groupby(batches, lambda batch: batch.scenario)]
+    frames = [frame for of_scenario in scenarios if len(frame := _replicates(of_scenario, wanted))]
     return pd.concat(frames or [_replicates([Batch("", 1, [], np.empty((0, 0, 4)))], {})], ignore_index=True)
 
 
@@ -41,11 +41,14 @@ def _replicates(batches: list[Batch], wanted: Mapping[str, Any]) -> pd.DataFrame
     place = {rows[k]: position for position, k in enumerate(keys.index)}
 
     numbers = np.concatenate([batch.first + np.arange(len(batch.values)) for batch in batches])
-    values, start = np.full((len(numbers), len(place), 4), np.nan), 0
+    values = np.full((len(numbers), len(place), 4), np.nan)
+    start = 0
     for batch in batches:
         count, _, layers = batch.values.shape
-        own = [k for k, row in enumerate(batch.rows) if row in place]
-        values[start : start + count, [place[batch.rows[k]] for k in own], :layers] = batch.values[:, own]
+        columns = [k for k, row in enumerate(batch.rows) if row in place]
+        values[start : start + count, [place[batch.rows[k]] for k in columns], :layers] = batch.values[
+            :, columns
+        ]
         start += count
     frame = keys.iloc[np.tile(np.arange(len(keys)), len(numbers))].reset_index(drop=True)
     frame["replicate"] = np.repeat(numbers, len(keys))
@@ -62,9 +65,9 @@ def _replicates(batches: list[Batch], wanted: Mapping[str, Any]) -> pd.DataFrame
 def simulated_frame(batches: Iterable[Batch], wanted: Mapping[str, Any]) -> pd.DataFrame:
     """The simulated person-periods that the analyses kept."""
     frames = [
-        pd.DataFrame({"analysis": analysis, **sheet})
+        pd.DataFrame({"analysis": analysis, **columns})
         for batch in batches
-        for analysis, sheet in batch.simulated.items()
+        for analysis, columns in batch.simulated.items()
         if analysis in wanted.get("analysis", [analysis])
     ]
     if not frames:

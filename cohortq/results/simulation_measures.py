@@ -18,25 +18,25 @@ def performance(values: Floats, truth: float | None, null: float | None) -> dict
     estimate, se, lower, upper = np.ascontiguousarray(values.T)
     n = len(estimate)
     spread = _sd(estimate)
-    found = {"estimate": float(estimate.mean())}
-    found |= _measure("empirical_se", spread, spread / math.sqrt(max(2 * (n - 1), 1)))
+    measures = {"estimate": float(estimate.mean())}
+    measures |= _measure("empirical_se", spread, spread / math.sqrt(max(2 * (n - 1), 1)))
     if len(se := se[~np.isnan(se)]):
-        found |= _root_mean("model_se", se * se)
+        measures |= _root_mean("model_se", se * se)
     has_interval = ~np.isnan(lower) & ~np.isnan(upper)
     lower = lower[has_interval]
     upper = upper[has_interval]
     intervals = has_interval.any()
     if intervals and null is not None:
-        found |= _share("power", (lower > null) | (upper < null))
+        measures |= _share("power", (lower > null) | (upper < null))
     if truth is None:
-        return found
-    found |= _measure("bias", found["estimate"] - truth, spread / math.sqrt(n))
-    found |= _root_mean("rmse", (estimate - truth) ** 2)
+        return measures
+    measures |= _measure("bias", measures["estimate"] - truth, spread / math.sqrt(n))
+    measures |= _root_mean("rmse", (estimate - truth) ** 2)
     if truth != 0:
-        found |= _measure("relative_bias", found["bias"] / truth, found["bias_mcse"] / abs(truth))
+        measures |= _measure("relative_bias", measures["bias"] / truth, measures["bias_mcse"] / abs(truth))
     if intervals:
-        found |= _share("coverage", (lower <= truth) & (truth <= upper))
-    return found
+        measures |= _share("coverage", (lower <= truth) & (truth <= upper))
+    return measures
 
 
 def _sd(x: Floats) -> float:

@@ -33,16 +33,18 @@ class Replicates:
 
 
 def cohort_rows(reference: Batch, draws: Replicates, bootstrap: Bootstrap) -> dict[Row, dict[str, float]]:
-    found = {}
-    for row, own in zip(reference.rows, reference.values[0].tolist(), strict=True):
+    table = {}
+    for row, full_data in zip(reference.rows, reference.values[0].tolist(), strict=True):
         kind = quantity(row[1].quantity)
-        found[row] = dict(zip(("estimate", "se", "lower", "upper"), own, strict=True), replicates=0, failed=0)
+        table[row] = dict(
+            zip(("estimate", "se", "lower", "upper"), full_data, strict=True), replicates=0, failed=0
+        )
         if draws.total and not kind.diagnostic:
             values, tally = draws.of(row)
-            found[row] = {"estimate": own[0], **tally}
-            if len(values) > 1 and not math.isnan(own[0]):
-                found[row] |= bootstrap_interval(own[0], values[:, 0].copy(), kind, bootstrap)
-    return found
+            table[row] = {"estimate": full_data[0], **tally}
+            if len(values) > 1 and not math.isnan(full_data[0]):
+                table[row] |= bootstrap_interval(full_data[0], values[:, 0].copy(), kind, bootstrap)
+    return table
 
 
 def empty_rows(reference: Batch) -> list[Note]:
@@ -72,12 +74,12 @@ def simulation_rows(reference: Batch, draws: Replicates, analyses: list[str]) ->
             -math.inf if key.time is None else key.time,
         )
 
-    found = {}
+    table = {}
     for row in sorted(draws.parts, key=place):
-        values, found[row] = draws.of(row)
+        values, table[row] = draws.of(row)
         if (truth := truths.get((row[0], row[1]._replace(outcome=""))) or truths.get(row)) is not None:
-            found[row] |= {"truth": truth[0], "truth_mcse": truth[1]}
+            table[row] |= {"truth": truth[0], "truth_mcse": truth[1]}
         if len(values):
             with np.errstate(all="ignore"):
-                found[row] |= performance(values, found[row].get("truth"), quantity(row[1].quantity).null)
-    return found
+                table[row] |= performance(values, table[row].get("truth"), quantity(row[1].quantity).null)
+    return table

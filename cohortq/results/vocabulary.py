@@ -8,7 +8,7 @@ MEASURES = ("truth", "bias", "relative_bias", "empirical_se", "model_se", "rmse"
 SIMULATION_VALUES = tuple(name + suffix for name in MEASURES for suffix in ("", "_mcse"))
 
 SOME_RESAMPLES = "some resamples failed, so the intervals rest on the others."  # a reason, in a simulation
-Sheet = dict[str, list[Any]]  # a small table, by column
+ColumnLists = dict[str, list[Any]]  # a small table, by column
 
 
 def result_columns(simulation: bool) -> tuple[str, ...]:

@@ -25,7 +25,9 @@ class Loaded:
 
 
 def load_spec(source: SpecSource, overrides: Mapping[str, Any] | None = None) -> Loaded:
-    origin, folder, notes = "spec", Path(), list[Note]()
+    origin = "spec"
+    folder = Path()
+    notes = list[Note]()
     if isinstance(source, Mapping):
         document = _plain(source)
     elif not isinstance(source, str | os.PathLike):
@@ -34,7 +36,8 @@ def load_spec(source: SpecSource, overrides: Mapping[str, Any] | None = None) ->
         )
     else:
         path = Path(source)
-        origin, folder = str(path), path.parent
+        origin = str(path)
+        folder = path.parent
         with located(origin):
             document = {
                 "name": path.stem if not path.stem.isdigit() else f"study-{path.stem}",
@@ -107,9 +110,9 @@ def _set(document: dict[str, Any], dotted: str, value: Any) -> None:
 
 
 def _resolve(name: str, analyses: Mapping[str, dict[str, Any]], within: tuple[str, ...]) -> dict[str, Any]:
-    own = dict(analyses[name])
-    if (parent := own.pop("like", None)) is None:
-        return own
+    given = dict(analyses[name])
+    if (parent := given.pop("like", None)) is None:
+        return given
     if not isinstance(parent, str) or parent not in analyses:
         nearest = suggest(str(parent), (other for other in analyses if other != name))
         raise InputError(f"analyses.{name}.like: there is no analysis '{parent}'. {nearest}")
@@ -119,13 +122,13 @@ def _resolve(name: str, analyses: Mapping[str, dict[str, Any]], within: tuple[st
             f"analyses.{name}.like: this goes in a circle ({circle}). Write one of them out in full."
         )
     inherited = _resolve(parent, analyses, (*within, name))
-    for key in own.keys() & inherited.keys():
-        if key == "terms" and isinstance(own[key], dict) and isinstance(inherited[key], dict):
-            own[key] = {**inherited[key], **own[key]}
-        elif key in ("variables", "outcomes") and _named(own[key]) and _named(inherited[key]):
+    for key in given.keys() & inherited.keys():
+        if key == "terms" and isinstance(given[key], dict) and isinstance(inherited[key], dict):
+            given[key] = {**inherited[key], **given[key]}
+        elif key in ("variables", "outcomes") and _named(given[key]) and _named(inherited[key]):
             with located(f"analyses.{name}.{key}"):
-                own[key] = _amend(inherited[key], own[key])
-    return {**inherited, **own}
+                given[key] = _amend(inherited[key], given[key])
+    return {**inherited, **given}
 
 
 def _named(entries: Any) -> bool:
@@ -138,12 +141,15 @@ def _named(entries: Any) -> bool:
 
 def _amend(inherited: list[dict[str, Any]], changes: list[dict[str, Any]]) -> list[dict[str, Any]]:
     """An entry replaces the one of its name. A new one goes before the next entry named, or last."""
-    entries, waiting = {entry["name"]: [entry] for entry in inherited}, list[dict[str, Any]]()
+    entries = {entry["name"]: [entry] for entry in inherited}
+    waiting = list[dict[str, Any]]()
     for change in changes:
-        name, marker = change["name"], change.keys() <= {"name", "drop"}
+        name = change["name"]
+        marker = change.keys() <= {"name", "drop"}
         if name in entries:
             kept = [] if marker and change.get("drop") is True else entries[name][-1:] if marker else [change]
-            entries[name], waiting = [*waiting, *kept], []
+            entries[name] = [*waiting, *kept]
+            waiting = []
         elif marker:
             raise InputError(f"there is no '{name}' to keep or drop. {suggest(name, entries)}")
         else:

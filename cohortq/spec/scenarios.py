@@ -16,14 +16,14 @@ def scenarios(simulation: Simulation) -> dict[str, dict[str, Any]]:
         raise InputError(
             f"simulation.grid: it has {cells:,} cells, and {_MOST_CELLS:,} is the most. Split the study."
         )
-    found = dict(simulation.scenarios)
+    by_name = dict(simulation.scenarios)
     for values in product(*simulation.grid.values()) if simulation.grid else ():
         cell = dict(zip(simulation.grid, values, strict=True))
         name = ",".join(f"{key}={str(v).lower() if isinstance(v, bool) else v}" for key, v in cell.items())
-        if name in found:
+        if name in by_name:
             raise InputError(f"simulation.grid: the scenario '{name}' comes twice. Remove one.")
-        found[name] = cell
-    return found or {"base": {}}
+        by_name[name] = cell
+    return by_name or {"base": {}}
 
 
 def scenario_names(spec: Spec) -> list[str]:

@@ -29,7 +29,8 @@ def analyze(
     from cohortq.study.summary import summarise
 
     study = prepare_study(spec, overrides, data)
-    plan, pieces = study.plan, [(0, 1), *study.chunks()]
+    plan = study.plan
+    pieces = [(0, 1), *study.chunks()]
     done = {scenario: [plan.run(scenario, *piece) for piece in pieces] for scenario in plan.scenarios}
     while (summary := summarise(study.spec, done.__getitem__)).further:
         for scenario, total in summary.further.items():

@@ -77,7 +77,8 @@ def prepare_study(
 
 
 def load_data(loaded: Loaded, data: pd.DataFrame | None) -> tuple[Spec, Table | None, list[Note]]:
-    spec, notes = loaded.spec, list(loaded.notes)
+    spec = loaded.spec
+    notes = list(loaded.notes)
     with located(loaded.origin):
         if spec.simulation is not None and data is None and spec.data.path is None:
             return spec, None, notes

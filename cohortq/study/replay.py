@@ -16,7 +16,8 @@ from cohortq.study.plans.simulation import SimulationPlan
 
 class Replay:
     def __init__(self, spec: Spec, table: Table | None, replicate: int, scenario: str | None) -> None:
-        self._plan, self._replicate = compile_plan(spec, table), replicate
+        self._plan = compile_plan(spec, table)
+        self._replicate = replicate
         self._scenario = self._plan.scenarios[0] if scenario is None else scenario
         if self._scenario not in self._plan.scenarios:
             raise InputError(
@@ -36,7 +37,8 @@ class Replay:
         if isinstance(plan, SimulationPlan):
             return plan.data(self._scenario, self._replicate)
         assert isinstance(plan, CohortPlan)
-        cohort, id = plan.cohort, plan.spec.data.id
+        cohort = plan.cohort
+        id = plan.spec.data.id
         people = np.repeat(np.arange(cohort.people), plan.counts(self._replicate).astype(np.int64))
         lengths = np.diff(cohort.starts)[people]
         person = np.repeat(np.arange(len(people)), lengths)

@@ -24,18 +24,23 @@ class Resampler:
         for name in strata:
             cohort.scope.labels(name)
         rows = cohort.at_risk
-        person, stratum = cohort.person[rows], stratify(cohort, strata, rows)
+        person = cohort.person[rows]
+        stratum = stratify(cohort, strata, rows)
         same = np.diff(person, prepend=-1) == 0
         moved = rows[same & (np.diff(stratum, prepend=0) != 0)]
         cohort.refuse(
             moved, "a person's stratum changes", "Use columns that are fixed, such as first(x) derived."
         )
-        person, stratum = person[~same], stratum[~same]
-        order, sizes = stratum.argsort(kind="stable"), np.bincount(stratum)
+        person = person[~same]
+        stratum = stratum[~same]
+        order = stratum.argsort(kind="stable")
+        sizes = np.bincount(stratum)
         self._stratum = stratum
-        self._everybody, self._people = cohort.people, person[order]
+        self._everybody = cohort.people
+        self._people = person[order]
         # Each place in a stratum is filled by a draw from that stratum.
-        self._size, self._offset = sizes[stratum[order]], (sizes.cumsum() - sizes)[stratum[order]]
+        self._size = sizes[stratum[order]]
+        self._offset = (sizes.cumsum() - sizes)[stratum[order]]
 
     def doubts(self, cohort: Cohort, events: Iterable[str]) -> Iterator[Note]:
         rows = cohort.at_risk
@@ -55,10 +60,10 @@ class Resampler:
 
 
 def bootstrapped(
-    found: Estimates, estimator: Estimator, resampler: Resampler, bootstrap: Bootstrap, stream: Stream
+    full_data: Estimates, estimator: Estimator, resampler: Resampler, bootstrap: Bootstrap, stream: Stream
 ) -> tuple[Estimates, bool]:
     """One simulated data set's estimates with the bootstrap's errors and intervals, and whether no resample failed."""
-    place = {key: k for k, key in enumerate(found.keys)}
+    place = {key: k for k, key in enumerate(full_data.keys)}
     draws = np.full((bootstrap.replicates, len(place)), np.nan)
     for k, row in enumerate(draws):
         counts = resampler.counts(
@@ -67,13 +72,16 @@ def bootstrapped(
         with suppress(EstimationError):
             drawn = estimator.resample(counts, stream._replace(name=f"resample {k} of {stream.name}"))
             row[[place[key] for key in drawn.keys]] = drawn.estimate
-    errors, complete = np.full((3, len(place)), np.nan), True
+    errors = np.full((3, len(place)), np.nan)
+    complete = True
     for key, k in place.items():
-        if not (kind := quantity(key.quantity)).diagnostic and np.isfinite(found.estimate[k]):
+        if not (kind := quantity(key.quantity)).diagnostic and np.isfinite(full_data.estimate[k]):
             values = draws[~np.isnan(draws[:, k]), k]
             complete &= len(values) == len(draws)
             if len(values) > 1:
                 errors[:, k] = list(
-                    bootstrap_interval(float(found.estimate[k]), values, kind, bootstrap).values()
+                    bootstrap_interval(float(full_data.estimate[k]), values, kind, bootstrap).values()
                 )
-    return Estimates(found.keys, found.estimate, errors[0], found.failure, (errors[1], errors[2])), complete
+    return Estimates(
+        full_data.keys, full_data.estimate, errors[0], full_data.failure, (errors[1], errors[2])
+    ), complete

@@ -49,7 +49,7 @@ def next_round(spec: Spec, batches: list[Batch]) -> tuple[int, str | None]:
     for batch in batches:
         for k, row in enumerate(batch.rows):
             parts.setdefault(row, []).append(batch.values[:, k, 0])
-    joined = {row: np.concatenate(own) for row, own in parts.items()}
+    joined = {row: np.concatenate(pieces) for row, pieces in parts.items()}
     error = worst_error(spec, {row: x[np.isfinite(x)] for row, x in joined.items()})
     if error is None:
         return done, f"no row matches [stop], so it ended after {done:,} replicates."

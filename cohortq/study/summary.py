@@ -35,14 +35,15 @@ class Summary:
 
 def summarise(spec: Spec, batches: Callable[[str], Iterable[Batch]]) -> Summary:
     """`batches` gives all of one scenario's, in order from the reference."""
-    summary, bootstrap = Summary(), spec.bootstrap
+    summary = Summary()
+    bootstrap = spec.bootstrap
     if 0 < bootstrap.replicates * (1 - bootstrap.level) < 1:
         summary.notes.append(warning(f"{bootstrap.replicates} resamples are too few for a usable interval."))
     for scenario in scenario_names(spec):
-        own = list(batches(scenario))
-        if not own or own[0].first:  # an unfinished study may not have its reference yet
+        of_scenario = list(batches(scenario))
+        if not of_scenario or of_scenario[0].first:  # an unfinished study may not have its reference yet
             continue
-        reference, *replicates = own
+        reference, *replicates = of_scenario
         total, shortfall = next_round(spec, replicates)
         if total > sum(len(batch.values) for batch in replicates):
             summary.further[scenario] = total
@@ -55,20 +56,20 @@ def summarise(spec: Spec, batches: Callable[[str], Iterable[Batch]]) -> Summary:
         summary.coefficients += reference.coefficients
         draws = Replicates(replicates)
         if spec.simulation:
-            found = simulation_rows(reference, draws, list(spec.analyses))
-            notes = [*missing_intervals(draws.used), *noisy_truths(found)]
+            table = simulation_rows(reference, draws, list(spec.analyses))
+            notes = [*missing_intervals(draws.used), *noisy_truths(table)]
         else:
-            found = cohort_rows(reference, draws, spec.bootstrap)
+            table = cohort_rows(reference, draws, spec.bootstrap)
             notes = [
                 *empty_rows(reference),
-                *unbounded_resamples(found, draws.used, bootstrap),
-                *noisy_estimates(found),
+                *unbounded_resamples(table, draws.used, bootstrap),
+                *noisy_estimates(table),
             ]
         summary.notes += [note.about(scenario=scenario) for note in notes]
-        for (analysis, key), values in found.items():
+        for (analysis, key), values in table.items():
             known = {name: value + 0 for name, value in values.items() if not math.isnan(value)}
             summary.rows.append({**dict(zip(KEYS, (scenario, analysis, *key), strict=True)), **known})
-        _count_failures(summary, reference, replicates, found, list(spec.analyses))
+        _count_failures(summary, reference, replicates, table, list(spec.analyses))
     return summary
 
 
@@ -76,7 +77,7 @@ def _count_failures(
     summary: Summary,
     reference: Batch,
     batches: list[Batch],
-    found: dict[Row, dict[str, float]],
+    table: dict[Row, dict[str, float]],
     analyses: list[str],
 ) -> None:
     total = sum(len(batch.values) for batch in batches)
@@ -89,7 +90,7 @@ def _count_failures(
         if not reasons:
             continue
         common = " ".join(f"{count:,}: {reason}" for reason, count in reasons.most_common(_REASONS_SHOWN))
-        if any(values["replicates"] for (analysis, _), values in found.items() if analysis == name):
+        if any(values["replicates"] for (analysis, _), values in table.items() if analysis == name):
             message = (
                 f"{reasons.total():,} of {counted(total, 'replicate')} failed for some rows or all, which rest on "
                 f"the others alone (see `failed`). {common}"

@@ -40,14 +40,14 @@ def _load(kind: str, name: str, ours: Iterable[str], base: type) -> type:
     if name not in points.names:
         raise InputError(f"there is no {kind} '{name}'. {suggest(name, [*ours, *sorted(points.names)])}")
     try:
-        found = points[name].load()
+        loaded = points[name].load()
     except Exception as error:
         raise InputError(
             f"the {kind} '{name}' cannot be loaded ({error!r}). Reinstall its package."
         ) from None
-    if not (isinstance(found, type) and issubclass(found, base)):
+    if not (isinstance(loaded, type) and issubclass(loaded, base)):
         raise InputError(f"the {kind} '{name}' is not a cohortq.extension.{base.__name__}. Tell its authors.")
-    return found
+    return loaded
 
 
 class _AnyKeys(BaseModel):
@@ -76,10 +76,8 @@ class _Method(Method):
 
     def __init__(self, options: _AnyOptions, cohort: Cohort, context: Context) -> None:
         super().__init__(options, cohort, context)
-        self.inner, self.where = (
-            self.theirs(options.model_extra or {}),
-            condition(options.where, cohort.scope),
-        )
+        self.inner = self.theirs(options.model_extra or {})
+        self.where = condition(options.where, cohort.scope)
         self.trees = {source: number(parse(source), cohort.scope) for source in self.inner.columns}
 
     def prepare(self, cohort: Cohort) -> Estimator:
@@ -89,7 +87,9 @@ class _Method(Method):
 class _Estimator(Estimator):
     def __init__(self, method: _Method, cohort: Cohort) -> None:
         rows = cohort.at_risk[cohort.holds(method.where, cohort.at_risk, "where")]
-        self._inner, self._person, self.work = method.inner, cohort.person[rows], 1000.0 * len(rows)
+        self._inner = method.inner
+        self._person = cohort.person[rows]
+        self.work = 1000.0 * len(rows)
         self._data = {
             name: cohort.known(tree, rows, name, "or leave those rows out")
             for name, tree in method.trees.items()
@@ -98,9 +98,9 @@ class _Estimator(Estimator):
             values.flags.writeable = False  # every resample sees the same arrays
 
     def _run(self, counts: Floats, stream: Stream) -> Estimates:
-        found = list(self._inner.estimate(self._data, counts, stream.generator()))
-        estimate, se = np.array([(r.estimate, r.se) for r in found], dtype=float).reshape(-1, 2).T
-        return Estimates(tuple(map(_key, found)), estimate, se)
+        results = list(self._inner.estimate(self._data, counts, stream.generator()))
+        estimate, se = np.array([(r.estimate, r.se) for r in results], dtype=float).reshape(-1, 2).T
+        return Estimates(tuple(map(_key, results)), estimate, se)
 
     def estimate(self, stream: Stream) -> Estimates:
         return self._run(np.ones(len(self._person)), stream)

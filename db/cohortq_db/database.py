@@ -66,7 +66,8 @@ class _SqliteConnection(sqlite3.Connection):
 
 class Database:
     def __init__(self, url: str) -> None:
-        self.url, parsed = url, _parse(url)
+        self.url = url
+        parsed = _parse(url)
         self.sqlite = parsed.drivername == "sqlite"
         # For messages: no password, in the URL or in its query.
         self.name = parsed.set(drivername=parsed.get_backend_name(), query={}).render_as_string()

@@ -34,8 +34,8 @@ def in_flight(database: Database, version: str) -> tuple[int, int]:
         .group_by(Chunk.state)
     )
     with database.read() as connection:
-        found = {state: count for state, count in connection.execute(counts)}  # noqa: C416
-    return found.get("sent", 0), found.get("running", 0)
+        by_state = {state: count for state, count in connection.execute(counts)}  # noqa: C416
+    return by_state.get("sent", 0), by_state.get("running", 0)
 
 
 def take_waiting(database: Database, version: str, most: int) -> list[Message]:
@@ -60,7 +60,8 @@ def _take_shares(database: Database, version: str, most: int) -> list[Message]:
         studies = connection.execute(ready.order_by(Study.priority.desc(), Study.id)).all()
         load = Counter({study: count for study, count in connection.execute(busy)})  # noqa: C416
     first = [study for study in studies if study.priority == studies[0].priority]
-    oldest, others = first[: SHARED_BY // 2], first[SHARED_BY // 2 :]
+    oldest = first[: SHARED_BY // 2]
+    others = first[SHARED_BY // 2 :]
     names = {
         study.id: study.name
         for study in (*oldest, *sorted(others, key=lambda study: study.left)[: SHARED_BY // 2])
@@ -71,13 +72,15 @@ def _take_shares(database: Database, version: str, most: int) -> list[Message]:
         return []
     with database.write() as connection:
         for study, count in Counter(study for _, study in turns).items():
-            own = (
+            of_study = (
                 select(Chunk.id, Chunk.kind, Chunk.scenario, Chunk.start, Chunk.size)
                 .order_by(Chunk.id)
                 .limit(count)
             )
             chunks = connection.execute(
-                own.where(Chunk.state == "waiting", Chunk.study_id == study).with_for_update(skip_locked=True)
+                of_study.where(Chunk.state == "waiting", Chunk.study_id == study).with_for_update(
+                    skip_locked=True
+                )
             ).all()
             connection.execute(
                 update(Chunk)

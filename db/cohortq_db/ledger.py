@@ -56,7 +56,8 @@ def describe_chunk(kind: str, scenario: str, start: int, size: int) -> str:
 
 class Ledger:
     def __init__(self, database: Database, lease_seconds: float) -> None:
-        self.database, self.lease_seconds = database, lease_seconds
+        self.database = database
+        self.lease_seconds = lease_seconds
 
     def claim(self, chunk: int, worker: str) -> Claim | None:
         """None if the chunk is taken, done, stopped, or for another code version."""
@@ -79,7 +80,8 @@ class Ledger:
             .order_by(Chunk.id)
             .limit(1)
         )
-        token, until = secrets.token_hex(16), self.database.now + self.lease_seconds
+        token = secrets.token_hex(16)
+        until = self.database.now + self.lease_seconds
         with self.database.write() as connection:
             if (chunk := connection.scalar(first.with_for_update(skip_locked=skip_locked))) is None:
                 return None
@@ -150,9 +152,9 @@ class Ledger:
             # The study's row lock puts finishers in a line, so exactly one of them sees the last chunk done.
             count = update(Study).where(Study.id == claim.study).returning(Study.chunks - Study.chunks_done)
             left = connection.scalar(count.values(chunks_done=Study.chunks_done + 1, **store(connection)))
-            own = Chunk.study_id == claim.study
-            unblock = update(Chunk).where(Chunk.state == "blocked", own).values(state="waiting")
-            parts = select(Chunk.id).where(own, Chunk.kind == "part", Chunk.state != "done").limit(1)
+            of_study = Chunk.study_id == claim.study
+            unblock = update(Chunk).where(Chunk.state == "blocked", of_study).values(state="waiting")
+            parts = select(Chunk.id).where(of_study, Chunk.kind == "part", Chunk.state != "done").limit(1)
             if left == 1:
                 connection.execute(unblock)
             elif claim.kind == "part" and connection.scalar(parts) is None:
@@ -165,7 +167,8 @@ class Ledger:
             self._fail(connection, claim, reason)
 
     def _fail(self, connection: Connection, claim: Claim, reason: str) -> None:
-        last, reason = claim.attempt >= MAX_ATTEMPTS, reason.replace("\0", "")
+        last = claim.attempt >= MAX_ATTEMPTS
+        reason = reason.replace("\0", "")
         if (
             _fenced(connection, claim, state="failed" if last else "waiting", error=reason, **_UNLEASED)
             and last
@@ -187,7 +190,8 @@ class Ledger:
         return self._fail_all(Chunk.worker == worker, reason)
 
     def _fail_all(self, which: ColumnElement[bool], reason: str) -> int:
-        running, ended = select(*_CLAIM).where(Chunk.state == "running", which).limit(1), 0
+        running = select(*_CLAIM).where(Chunk.state == "running", which).limit(1)
+        ended = 0
         with self.database.read() as connection:  # the usual case needs no write lock
             if connection.execute(running).first() is None:
                 return 0

@@ -52,11 +52,11 @@ def add_replicates(connection: Connection, study: int, totals: Mapping[str, int]
     """Bring each scenario to its total, and have the study summarised again. The caller holds the study's lock."""
     from cohortq.study.chunking import cut_into_chunks
 
-    own = (Chunk.study_id == study) & (Chunk.kind == "replicates")
+    of_study = (Chunk.study_id == study) & (Chunk.kind == "replicates")
     have = {
         name: int(n)
         for name, n in connection.execute(
-            select(Chunk.scenario, func.sum(Chunk.size)).where(own).group_by(Chunk.scenario)
+            select(Chunk.scenario, func.sum(Chunk.size)).where(of_study).group_by(Chunk.scenario)
         )
     }
     size = connection.execute(select(Study.chunk_size).where(Study.id == study)).scalar_one()

@@ -18,7 +18,8 @@ def process_name(role: str) -> str:
 
 
 def announce(database: Database, role: str) -> None:
-    name, seen = process_name(role), {"code_version": code_version(), "seen_at": database.now}
+    name = process_name(role)
+    seen = {"code_version": code_version(), "seen_at": database.now}
     with database.write() as connection:
         if not connection.execute(update(Process).where(Process.name == name).values(seen)).rowcount:
             connection.execute(delete(Process).where(Process.seen_at < database.now - 86400))

@@ -63,11 +63,11 @@ def batches(
         Chunk.study_id == study, Chunk.state == "done", Chunk.kind.in_(kinds)
     )
     with database.read() as connection:
-        found = connection.execute(
+        stored = connection.execute(
             (done if scenarios is None else done.where(Chunk.scenario.in_(scenarios))).order_by(Chunk.id)
         ).all()
-    place = {name: k for k, name in enumerate(dict.fromkeys(chunk.scenario for chunk in found))}
-    chunks = [chunk.id for chunk in sorted(found, key=lambda chunk: (place[chunk.scenario], chunk.start))]
+    place = {name: k for k, name in enumerate(dict.fromkeys(chunk.scenario for chunk in stored))}
+    chunks = [chunk.id for chunk in sorted(stored, key=lambda chunk: (place[chunk.scenario], chunk.start))]
     for start in range(0, len(chunks), _OUTPUTS_A_READ):
         some = chunks[start : start + _OUTPUTS_A_READ]
         query = select(ChunkOutput.chunk_id, ChunkOutput.header, ChunkOutput.numbers).where(

@@ -22,8 +22,8 @@ def migrations_folder() -> Path:
 def _revision(connection: Connection) -> str | None:
     if not inspect(connection).has_table(VERSION_TABLE):
         return None
-    found: str | None = connection.scalar(text(f"SELECT version_num FROM {VERSION_TABLE}"))
-    return found
+    revision: str | None = connection.scalar(text(f"SELECT version_num FROM {VERSION_TABLE}"))
+    return revision
 
 
 def _refuse_newer(database: Database, revision: str | None) -> None:
@@ -45,7 +45,8 @@ def upgrade(database: Database, revision: str = HEAD) -> str | None:
         before = _revision(connection)
         _refuse_newer(database, before)
         if before is None:
-            inspector, ours = inspect(connection), {*Base.metadata.tables, "results", "notes", "coefficients"}
+            inspector = inspect(connection)
+            ours = {*Base.metadata.tables, "results", "notes", "coefficients"}
             if taken := ours & {*inspector.get_table_names(), *inspector.get_view_names()}:
                 raise ServiceError(
                     f"the database {database.name} already has a table '{min(taken)}' that is not cohortq's. "

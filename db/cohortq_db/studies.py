@@ -88,11 +88,13 @@ def provenance(database: Database, study: int) -> dict[str, Any]:
 
 def pace(database: Database, study: Progress) -> tuple[int, float | None]:
     """How many chunks are running, and the seconds left at the pace of the latest ones."""
-    own = Chunk.study_id == study.id
-    latest = select(Chunk.seconds).where(Chunk.state == "done", own).order_by(Chunk.id.desc()).limit(25)
+    of_study = Chunk.study_id == study.id
+    latest = select(Chunk.seconds).where(Chunk.state == "done", of_study).order_by(Chunk.id.desc()).limit(25)
     with database.read() as connection:
-        running = connection.execute(select(func.count()).where(Chunk.state == "running", own)).scalar_one()
-        seconds = [found for found in connection.scalars(latest) if found is not None]
+        running = connection.execute(
+            select(func.count()).where(Chunk.state == "running", of_study)
+        ).scalar_one()
+        seconds = [duration for duration in connection.scalars(latest) if duration is not None]
     if not (study.active and running and seconds):
         return running, None
     return running, median(seconds) * (study.chunks - study.chunks_done) / running
@@ -100,10 +102,8 @@ def pace(database: Database, study: Progress) -> tuple[int, float | None]:
 
 def failures(database: Database, study: int) -> list[tuple[str, str, str, int]]:
     """Scenario, analysis, reason and the number of replicates so far, the commonest first."""
-    keys, count = (
-        (Chunk.scenario, ChunkFailure.analysis, ChunkFailure.reason),
-        func.sum(ChunkFailure.replicates),
-    )
+    keys = (Chunk.scenario, ChunkFailure.analysis, ChunkFailure.reason)
+    count = func.sum(ChunkFailure.replicates)
     query = select(*keys, count).join_from(ChunkFailure, Chunk).where(Chunk.study_id == study).group_by(*keys)
     with database.read() as connection:
         rows = [(scenario, name, reason, int(n)) for scenario, name, reason, n in connection.execute(query)]

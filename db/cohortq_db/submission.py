@@ -32,15 +32,15 @@ def _store(database: Database, study: Prepared, priority: int | None, chunk_size
     if study.table is not None:
         store_dataset(database, study.table)
     with database.write() as connection:
-        found = connection.scalar(select(Study.id).where(Study.fingerprint == study.fingerprint))
-        if found is None:
+        stored_id = connection.scalar(select(Study.id).where(Study.fingerprint == study.fingerprint))
+        if stored_id is None:
             return _insert(database, connection, study, priority or 0, chunk_size)
         changes: dict[str, object] = {"submitted_at": database.now}
-        reopen(connection, found)
+        reopen(connection, stored_id)
         if priority is not None:
             changes["priority"] = priority
-        connection.execute(update(Study).where(Study.id == found).values(changes))
-        return found
+        connection.execute(update(Study).where(Study.id == stored_id).values(changes))
+        return stored_id
 
 
 def _insert(

@@ -159,8 +159,8 @@ class Client:
     def figures(self, study: int | str) -> dict[str, Figure]:
         """The report's figures, by name, to restyle or to save with `savefig`."""
         return {
-            name: found.figure
-            for name, found in self._service.report(self._service.find(study)).pictures.items()
+            name: picture.figure
+            for name, picture in self._service.report(self._service.find(study)).pictures.items()
         }
 
     def cancel(self, study: int | str) -> None:

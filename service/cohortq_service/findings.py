@@ -20,7 +20,9 @@ _TIMES_LISTED = 10
 
 class Findings:
     def __init__(self, database: Database, study: Progress) -> None:
-        self._database, self.study, self.partial = database, study, not study.summarised
+        self._database = database
+        self.study = study
+        self.partial = not study.summarised
 
     @cached_property
     def _so_far(self) -> Summary:
@@ -29,7 +31,8 @@ class Findings:
 
     @cached_property
     def _table(self) -> pd.DataFrame:
-        simulation, study = self.study.kind == "simulation", self.study
+        simulation = self.study.kind == "simulation"
+        study = self.study
         if not self.partial:
             return result_frame(results.result_rows(self._database, study.id, simulation), simulation)
         if not self._so_far.rows:
@@ -88,13 +91,13 @@ class Findings:
         for key, values in wanted.items():
             if key not in keys:
                 raise InputError(f"this table cannot be filtered by '{key}'. {suggest(key, keys)}")
-            found = sorted(set(table[key].dropna()))
-            for value in (value for value in values if value not in found):
-                hint = suggest(str(value), (str(choice) for choice in found if choice != ""))
-                if key == "time" and len(found) > _TIMES_LISTED:
-                    hint = f"Its times are numbers from {shown(found[0])} to {shown(found[-1])}."
-                elif key == "time" and found:
-                    hint = f"Its times are {', '.join(map(shown, found))}."
+            present = sorted(set(table[key].dropna()))
+            for value in (value for value in values if value not in present):
+                hint = suggest(str(value), (str(choice) for choice in present if choice != ""))
+                if key == "time" and len(present) > _TIMES_LISTED:
+                    hint = f"Its times are numbers from {shown(present[0])} to {shown(present[-1])}."
+                elif key == "time" and present:
+                    hint = f"Its times are {', '.join(map(shown, present))}."
                 raise InputError(f"study {self.study.id} has no {key} {value!r}. {hint}")
         return wanted
 

@@ -28,7 +28,8 @@ def show_progress() -> Iterator[Callable[[Status], None]]:
         TextColumn("{task.fields[detail]}"),
     )
     bar = Progress(SpinnerColumn(), *columns, TimeElapsedColumn(), console=console, redirect_stdout=False)
-    task, said = bar.add_task("", detail=""), dict[str, object]()
+    task = bar.add_task("", detail="")
+    said = dict[str, object]()
 
     def say(topic: str, state: object, line: str) -> None:
         if said.get(topic) != state:

@@ -92,9 +92,9 @@ class Service:
             raise InputError(
                 f"study {study} needs code version {version}. Run its spec again, as a new study."
             )
-        with closing(pool or Pool(self.settings)) as own:
+        with closing(pool or Pool(self.settings)) as running_pool:
             try:
-                return own.run(self.ledger, study, workers or usable_cores(), relay)
+                return running_pool.run(self.ledger, study, workers or usable_cores(), relay)
             except (KeyboardInterrupt, SystemExit) as stop:
                 # It may have come just as a transaction was to end. The workers need its lock to hand back.
                 clear_frames(stop.__traceback__)
@@ -125,7 +125,8 @@ class Service:
     def wait(
         self, study: int | str, report: Callable[[Status], None], timeout: float | None = None
     ) -> Progress:
-        study, began = self.find(study).id, time.monotonic()
+        study = self.find(study).id
+        began = time.monotonic()
         while True:
             report(status := self.database.patiently(lambda: self.status(study)))
             if not status.progress.active:

@@ -48,8 +48,10 @@ def in_the_loop(trees, waits):
     rows = COHORT.starts[:-1] + waits
     entry = COHORT["t"][rows].astype(np.int64)
     order, program = entry.argsort(), Program(builder)
-    crowd = gather(order, np.zeros(PEOPLE, np.int64), entry, np.array([[0, 1]]))
-    records = program.run(program.parameters(1), inputs_of(program, COHORT, rows), crowd, PERIODS, 0).records
+    pseudo_people = gather(order, np.zeros(PEOPLE, np.int64), entry, np.array([[0, 1]]))
+    records = program.run(
+        program.parameters(1), inputs_of(program, COHORT, rows), pseudo_people, PERIODS, 0
+    ).records
     later = np.flatnonzero(COHORT["t"] >= entry[COHORT.person])
     place = COHORT["t"][later].astype(int), order.argsort()[COHORT.person[later]]
     return np.array([records[k][place] for k in range(len(trees))]), later
@@ -123,8 +125,8 @@ def uniforms(streams, people, copies, periods):
     for name in streams:
         builder.record(name, builder.random(name))
     program, nothing = Program(builder), np.zeros(people, np.int64)
-    crowd = gather(np.arange(people), nothing, nothing, np.array([copies]))
-    return program.run(program.parameters(1), np.zeros((0, people)), crowd, periods, 7).records
+    pseudo_people = gather(np.arange(people), nothing, nothing, np.array([copies]))
+    return program.run(program.parameters(1), np.zeros((0, people)), pseudo_people, periods, 7).records
 
 
 def test_random_numbers_are_uniform_and_independent():

@@ -67,15 +67,15 @@ def plan(simulation, options, n=None):
 
 
 def assert_as_alone(made, monkeypatch, count):
-    """Gives the batch, and how many data sets the stack left to be analysed alone."""
+    """Gives the batch, and how many data sets the pool left to be analysed alone."""
     alone, estimate = [], CoxEstimator.estimate
     monkeypatch.setattr(CoxEstimator, "estimate", lambda *given: alone.append(1) or estimate(*given))
     together, left = made.run("base", 1, count), len(alone)
-    for replicate in range(1, count + 1, 3):  # to the bit, whatever else is in the stack
+    for replicate in range(1, count + 1, 3):  # to the bit, whatever else is in the pool
         own = made.run("base", replicate, 1)
         columns = [together.rows.index(row) for row in own.rows]
         assert own.values[0].tobytes() == together.values[replicate - 1, columns].tobytes()
-    monkeypatch.setattr(SimulationPlan, "_stacked", lambda *_: {})
+    monkeypatch.setattr(SimulationPlan, "_pooled", lambda *_: {})
     apart = made.run("base", 1, count)
     assert (together.rows, together.failures) == (apart.rows, apart.failures)
     assert_allclose(together.values, apart.values, rtol=1e-7, atol=1e-9)
@@ -117,7 +117,7 @@ def test_data_sets_that_end_in_different_periods_have_diagnostics_for_their_own(
 def test_a_stack_and_an_analysis_outside_it_see_the_same_data():
     analyses = {
         "alone": {"method": "weibull", "event": "event", "model": "exposure"},
-        "stacked": {"method": "cox", "event": "event", "model": "exposure"},
+        "pooled": {"method": "cox", "event": "event", "model": "exposure"},
     }
     both = prepare_study({"simulation": SPELLS, "analyses": analyses}).plan.run("base", 3, 9)
     assert list(dict.fromkeys(name for name, _ in both.rows)) == list(analyses)

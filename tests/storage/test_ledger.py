@@ -111,15 +111,15 @@ def test_attempts_are_capped_and_submitting_again_resumes(ledger):
 @pytest.mark.parametrize(
     ("error", "reason"), [(MemoryError, "out of memory"), (KeyError, "a fault in cohortq")]
 )
-@pytest.mark.parametrize("stacked", [True, False])
-def test_a_fault_is_never_taken_for_a_statistical_failure(ledger, monkeypatch, error, reason, stacked):
+@pytest.mark.parametrize("pooled", [True, False])
+def test_a_fault_is_never_taken_for_a_statistical_failure(ledger, monkeypatch, error, reason, pooled):
     def broken(*_):
         raise error
 
-    if stacked:
+    if pooled:
         monkeypatch.setattr("cohortq.methods.cox.Cox.estimate_each", broken)
     else:
-        monkeypatch.setattr("cohortq.study.plans.simulation.SimulationPlan._stacked", lambda *_: {})
+        monkeypatch.setattr("cohortq.study.plans.simulation.SimulationPlan._pooled", lambda *_: {})
         monkeypatch.setattr("cohortq.methods.cox.CoxEstimator.estimate", broken)
     with pytest.raises(ChunkFailed, match=reason):
         Runner(ledger).run(ledger.claim(2, "w"))

@@ -26,7 +26,8 @@ class _Pulse:
     """Tells the database that this worker lives, whenever Celery has told the broker so."""
 
     def __init__(self, database: Database) -> None:
-        self._database, self._due = database, 0.0
+        self._database = database
+        self._due = 0.0
 
     def beat(self, **_: Any) -> None:
         if time.monotonic() >= self._due:

@@ -25,7 +25,8 @@ _IDLE_SECONDS = 0.05
 
 class LocalWorker:
     def __init__(self, name: str) -> None:
-        self._name, self._study = name, SimpleQueue[int]()
+        self._name = name
+        self._study = SimpleQueue[int]()
         self._hand_back: Callable[[], None] = lambda: None
         self._claiming = threading.Lock()
 
@@ -48,9 +49,11 @@ class LocalWorker:
         gc.freeze()
         gc.enable()
 
-        study, settings = self._study.get(), Settings.load()
+        study = self._study.get()
+        settings = Settings.load()
         ledger = Ledger(Database(settings.database_url()), settings.lease_seconds)
-        runner, pause = Runner(ledger, settings.chunk_seconds, own_process=True), _IDLE_SECONDS
+        runner = Runner(ledger, settings.chunk_seconds, own_process=True)
+        pause = _IDLE_SECONDS
         while True:
             with self._claiming:
                 if claim := ledger.database.patiently(partial(ledger.claim_next, study, self._name)):

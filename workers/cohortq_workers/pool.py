@@ -30,7 +30,8 @@ class Pool:
     """For one study. The first worker starts at once, and loads its libraries while the study is prepared."""
 
     def __init__(self, settings: Settings) -> None:
-        self._settings, self._begun = settings, False
+        self._settings = settings
+        self._begun = False
         self._processes: dict[str, subprocess.Popen[bytes]] = {}
         self._start()
 
@@ -47,7 +48,9 @@ class Pool:
         from cohortq_db.ledger import MAX_ATTEMPTS
         from cohortq_db.studies import find
 
-        idle_deaths, patiently, began = 0, ledger.database.patiently, time.monotonic()
+        idle_deaths = 0
+        patiently = ledger.database.patiently
+        began = time.monotonic()
         self.begin(study)
         while (progress := patiently(lambda: find(ledger.database, study))).active:
             patiently(partial(report, progress))

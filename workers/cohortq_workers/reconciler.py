@@ -41,7 +41,8 @@ def reconcile(ledger: Ledger, broker: Broker) -> None:
 
 def reconcile_forever(ledger: Ledger, broker: Broker) -> None:
     """An outage is logged once, and waited out."""
-    trouble, due = None, 0.0
+    trouble = None
+    due = 0.0
     try:
         while True:
             try:
@@ -56,7 +57,8 @@ def reconcile_forever(ledger: Ledger, broker: Broker) -> None:
             except ServiceError as error:
                 if str(error) != trouble:
                     logger.warning("%s Trying again.", error)
-                trouble, due = str(error), 0.0
+                trouble = str(error)
+                due = 0.0
             time.sleep(_POLL_SECONDS if trouble is None else 1.0)
     finally:
         with suppress(ServiceError):

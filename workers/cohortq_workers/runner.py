@@ -35,12 +35,10 @@ class Runner:
         self, ledger: Ledger, time_limit: float = float("inf"), *, own_process: bool = False
     ) -> None:
         """A chunk stops between replicates. If it is stuck within one, a process that is its `own` exits."""
-        self._ledger, self._database, self._limit, self._own = (
-            ledger,
-            ledger.database,
-            time_limit,
-            own_process,
-        )
+        self._ledger = ledger
+        self._database = ledger.database
+        self._limit = time_limit
+        self._own = own_process
         self._plan = lru_cache(maxsize=SHARED_BY)(self._prepare)  # a process prepares a study once
 
     def _prepare(self, study: int) -> Plan:
@@ -80,7 +78,8 @@ class Runner:
             spec, _ = definition(self._database, claim.study)
             summary = summarise(spec, lambda name: batches(self._database, claim.study, [name]))
             return partial(self._ledger.conclude, claim, summary, time.perf_counter() - began)
-        plan, began = self._plan(claim.study), time.perf_counter()
+        plan = self._plan(claim.study)
+        began = time.perf_counter()
         if claim.kind == "reference" and plan.parts:
             plan.take_parts(list(batches(self._database, claim.study, None, ["part"])))
         if claim.kind == "part":
@@ -91,7 +90,8 @@ class Runner:
 
     @contextmanager
     def _watched(self, claim: Claim) -> Iterator[threading.Event]:
-        finished, stop = threading.Event(), threading.Event()
+        finished = threading.Event()
+        stop = threading.Event()
         thread = threading.Thread(target=self._watch, args=(claim, finished, stop), name="lease", daemon=True)
         thread.start()
         try:

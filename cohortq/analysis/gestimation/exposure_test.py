@@ -18,8 +18,14 @@ class ExposureTest:
         self, x: Floats, y: Floats, owner: Ints, weight: Floats, model: Regression, fit: Fit, cases: Ints
     ) -> None:
         """`fit` is the model without the number, which is 0 for all but the people in `cases`."""
-        self._x, self._y, self._owner, self._weight, self._model, self._fit = x, y, owner, weight, model, fit
-        self._cases, self._people = cases, max(int(owner[-1]), int(cases[-1])) + 1
+        self._x = x
+        self._y = y
+        self._owner = owner
+        self._weight = weight
+        self._model = model
+        self._fit = fit
+        self._cases = cases
+        self._people = max(int(owner[-1]), int(cases[-1])) + 1
         self._logistic = model.family == "logistic"
         self._mean = model.mean(fit)
         self._residuals = self._by_person(weight * (y - self._mean))
@@ -69,13 +75,15 @@ class ExposureTest:
         ]
 
     def wald_statistic(self, number: Floats, clustered: bool) -> float:
-        (matrix, people), p = self._matrix, len(self._x)
+        matrix, people = self._matrix
+        p = len(self._x)
         column = np.zeros(self._people)
         column[self._cases] = number
         order = np.insert(matrix.order, len(matrix.fixed), p)
         matrix = matrix._replace(fixed=np.vstack([matrix.fixed, column[people]]), order=order)
         problem = glm.Glm(matrix, self._y, self._weight, glm.LOGISTIC if self._logistic else glm.NORMAL)
-        beta, spread = np.append(self._fit.beta, 0.0), np.append(self._model.spread, np.abs(number).max())
+        beta = np.append(self._fit.beta, 0.0)
+        spread = np.append(self._model.spread, np.abs(number).max())
         start = np.zeros(p + 1) if self._fit.separated else beta.copy()
         maximum = maximise(problem, start, beta, spread, 1.0 if self._logistic else self._fit.sigma**2)
         if not maximum.converged or maximum.aliased[p] or maximum.infinite[p]:

@@ -134,7 +134,8 @@ class Histories:
 
     def __init__(self, method: Nested, cohort: Cohort, *, whole_periods: bool = False) -> None:
         """With `whole_periods`, a last period that the end of follow-up cuts short is left out, for everybody."""
-        options, self.weighting = method.nested, Weighting(method.sampler, cohort)
+        options = method.nested
+        self.weighting = Weighting(method.sampler, cohort)
         sample = self.weighting.sample
         self._kept = sample.uncensored(0)
         rows = sample.followed[self._kept]
@@ -162,17 +163,22 @@ class Histories:
             if not len(rows):
                 raise InputError("follow_up_end: nobody is followed for a whole period. Use shorter periods.")
 
-        self.rows, self.person = rows, cohort.person[rows]
+        self.rows = rows
+        self.person = cohort.person[rows]
         self.starts = starts = group_starts(self.person)
-        first, last = starts[:-1], starts[1:] - 1
+        first = starts[:-1]
+        last = starts[1:] - 1
         self.owner = np.repeat(np.arange(len(first)), np.diff(starts))
-        self.entry, self.exit, self.end = time[first], time[last] + 1, ends[first]
+        self.entry = time[first]
+        self.exit = time[last] + 1
+        self.end = ends[first]
         mend = "The whole history of exposure counts: put conditions on rows in `exposure.where`."
         cohort.refuse(
             rows[first[self.exit - self.entry != np.diff(starts)]], "periods are skipped after entry", mend
         )
 
-        censored, ending = ~sample.staying[self._kept][last], cohort[options.event][rows[last]]
+        censored = ~sample.staying[self._kept][last]
+        ending = cohort[options.event][rows[last]]
         self.case = (ending == 1) & ~censored
         if not self.case.any():
             raise EstimationError(f"there are no events: '{options.event}' is never 1 in the rows used.")

@@ -21,7 +21,8 @@ def refine(
         if abs(between - b) < tolerance or not np.isfinite(at):
             return between
         a, at_a = (b, at_b) if at * at_b < 0 else (a, at_a / 2)
-        b, at_b = between, at
+        b = between
+        at_b = at
     return b
 
 
@@ -30,7 +31,8 @@ def only_root(function: Callable[[float], float], grid: Floats, values: Floats, 
 
     Without `name_them` a message has no numbers of these data, so that failed replicates can be counted by it.
     """
-    grid, values = grid[np.isfinite(values)], values[np.isfinite(values)]
+    grid = grid[np.isfinite(values)]
+    values = values[np.isfinite(values)]
     changes = np.flatnonzero((values[:-1] > 0) != (values[1:] > 0))
     if not len(changes):
         raise EstimationError(

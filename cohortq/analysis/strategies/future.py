@@ -19,18 +19,19 @@ Rules = Mapping[str, Expression]
 
 def carried_forward(trees: Iterable[Expression], layout: Layout) -> list[str]:
     """The stored columns whose value in every period the expressions need. first() needs only one."""
-    found: dict[str, None] = {}
-    pending, seen = list(trees), set()
+    stored: dict[str, None] = {}
+    pending = list(trees)
+    seen = set()
     for tree in pending:  # grows as it goes
         if isinstance(tree, Name) and tree.name != layout.time and tree.name not in seen:
             seen.add(tree.name)
             if tree.name in layout.definitions:
                 pending.append(layout.definitions[tree.name])
             else:
-                found[tree.name] = None
+                stored[tree.name] = None
         elif not (isinstance(tree, Call) and tree.function == "first"):
             pending += children(tree)
-    return list(found)
+    return list(stored)
 
 
 def check_rules(rules: Rules, layout: Layout, modelled: set[str]) -> None:
@@ -60,7 +61,8 @@ class Future:
             time = np.where(self._followed, time, cohort[cohort.layout.time][source])
         self.has_history = bool(before.any())
         self.rows = np.flatnonzero(self._followed)
-        self.person, self.time = person[self.rows], time[self.rows]
+        self.person = person[self.rows]
+        self.time = time[self.rows]
         self._natural = Cohort(
             layout,
             person,

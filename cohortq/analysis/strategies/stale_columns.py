@@ -38,7 +38,8 @@ def _is_function(y: Floats, x: Floats) -> bool:
     """Of few values, by being the same for each. Of many, by turning back at most twice."""
     known = np.isfinite(x) & np.isfinite(y)
     order = x[known].argsort()
-    x, y = x[known][order], y[known][order]
+    x = x[known][order]
+    y = y[known][order]
     if len(x) < _LEAST_ROWS or np.sum(y != np.median(y)) < 5:
         return False
     steps = np.diff(y)
@@ -49,7 +50,8 @@ def _is_function(y: Floats, x: Floats) -> bool:
 
 def _is_product(y: Floats, x: Floats, z: Floats) -> bool:
     known = np.isfinite(x * y * z)
-    product, y = (x * z)[known], y[known]
+    product = (x * z)[known]
+    y = y[known]
     if len(y) < _LEAST_ROWS or not y.std() or np.array_equal(y, z[known]):
         return False
     return bool(np.abs(y - product).max() <= _ROUNDING * y.std())

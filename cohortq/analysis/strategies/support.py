@@ -31,7 +31,8 @@ class Support(NamedTuple):
 
     def lacking(self, x: Expression) -> Expression:
         """`lacks`, as an expression for the Monte Carlo loop."""
-        low, high = Number(self.low - self.margin), Number(self.high + self.margin)
+        low = Number(self.low - self.margin)
+        high = Number(self.high + self.margin)
         if self.two_valued:
             return Call("and", (Call("!=", (x, low)), Call("!=", (x, high))))
         return Call("or", (Call("<", (x, low)), Call(">", (x, high))))

@@ -25,7 +25,8 @@ class Balance:
         the size of the correlation. For censoring it is the gap between the uncensored and everybody, who count
         by the weights that they had on `arriving` at this entry.
         """
-        x, y = self._x, self._y
+        x = self._x
+        y = self._y
         weight = weight * self._count
         with np.errstate(invalid="ignore", divide="ignore"):
             if self._entry.censoring:

@@ -55,7 +55,8 @@ class WeightEntry:
     """One entry of `weights`, checked. `fix` then settles what depends on the data."""
 
     def __init__(self, options: WeightOptions, place: str, scope: Scope, terms: Mapping[str, str]) -> None:
-        self.options, self.place = options, place
+        self.options = options
+        self.place = place
         self.censoring = options.censoring is not None
         self.column = options.censoring or options.exposure or ""
         with located(place):

@@ -69,9 +69,12 @@ class Weights(WeightProduct):
             with located(f"{entry.place}.{key}"):
                 x = design.matrix(self._cohort, rows)
             for within in groups:
-                chosen, (y, family, levels) = positions[within], _coded(values[within], entry.family)
-                own = x if len(groups) == 1 else x.take(within, axis=1)
-                regression = Regression(family, own, y, self._person[chosen], intercept=design.intercept)
+                chosen = positions[within]
+                y, family, levels = _coded(values[within], entry.family)
+                x_of_group = x if len(groups) == 1 else x.take(within, axis=1)
+                regression = Regression(
+                    family, x_of_group, y, self._person[chosen], intercept=design.intercept
+                )
                 yield _Model(entry, key, chosen, regression, levels)
 
     def _full(self, model: _Model) -> Fit:
@@ -146,7 +149,8 @@ class Weights(WeightProduct):
             if model.key == "model" and not entry.censoring and entry.family != "normal":
                 levels = max(2, *(len(other.observed) for other in self._models if other.entry is entry))
                 least = model.regression.level_probabilities(self._full(model)).min(axis=0)
-                count, rows = self._count[model.positions], tally.setdefault(entry.column, np.zeros(2))
+                count = self._count[model.positions]
+                rows = tally.setdefault(entry.column, np.zeros(2))
                 rows += count @ ((least < NO_CHANCE) | (len(model.observed) < levels)), count.sum()
         return {column: float(lacking / rows) for column, (lacking, rows) in tally.items()}
 
@@ -226,9 +230,11 @@ class Weights(WeightProduct):
 
     def _one_sided(self) -> Iterator[Note]:
         for entry in (entry for entry in self._entries if entry.options.by and not entry.censoring):
-            own = [m for m in self._models if m.entry is entry and m.key == "model" and len(m.observed) == 1]
+            one_sided = [
+                m for m in self._models if m.entry is entry and m.key == "model" and len(m.observed) == 1
+            ]
             if names := [
-                stratum_name(self._cohort, entry.options.by, self._rows[m.positions[0]]) for m in own
+                stratum_name(self._cohort, entry.options.by, self._rows[m.positions[0]]) for m in one_sided
             ]:
                 yield (
                     warning(
@@ -243,10 +249,13 @@ class Weights(WeightProduct):
             *self._one_sided(),
             *self._past_ignored(),
         ]
-        table, label = [], self._cohort.scope.label
+        table = []
+        label = self._cohort.scope.label
         for model in self._models:
-            entry, fit = model.entry, self._full(model)
-            name, terms = f"{entry.place}.{model.key}", entry.designs[model.key].terms
+            entry = model.entry
+            fit = self._full(model)
+            name = f"{entry.place}.{model.key}"
+            terms = entry.designs[model.key].terms
             if model.regression.family == "multinomial":
                 terms = [
                     f"{label(entry.column, level)}: {term}" for level in model.observed[1:] for term in terms
@@ -269,7 +278,8 @@ def _coded(values: Floats, family: Family) -> tuple[Floats, Family, Floats]:
     """Categories become 0, 1, ...; two of them, or one, need only a logistic model."""
     if family != "multinomial":
         return values, family, values[:0]
-    low, high = values.min(), values.max()
+    low = values.min()
+    high = values.max()
     if not ((values > low) & (values < high)).any():
         return (values > low).astype(float), "logistic", np.array([low, high] if high > low else [low])
     levels, codes = np.unique(values, return_inverse=True)

@@ -1,4 +1,4 @@
-"""Inverse probability weights on a stack of data sets, each with its own fits."""
+"""Inverse probability weights on a pool of data sets, each with its own fits."""
 
 from itertools import pairwise
 
@@ -7,7 +7,7 @@ import numpy as np
 from cohortq.analysis.weights.entries import WeightEntry
 from cohortq.analysis.weights.product import NO_CHANCE, WeightProduct
 from cohortq.common.arrays import Flags, Floats, Ints, subset
-from cohortq.data.pooled import Stack
+from cohortq.data.pooled import PooledCohorts
 from cohortq.data.strata import crossed, stratify
 from cohortq.errors import EstimationError
 from cohortq.kernels.glm import LOGISTIC, NORMAL
@@ -15,50 +15,55 @@ from cohortq.kernels.groups import in_group_order
 from cohortq.kernels.pooled import densities
 
 
-def can_stack(entry: WeightEntry) -> bool:
+def can_pool(entry: WeightEntry) -> bool:
     return entry.family != "multinomial" or len(entry.levels) == 2
 
 
-class StackedWeights(WeightProduct):
+class PooledWeights(WeightProduct):
     """Raises EstimationError where any one of the data sets needs more than a plain fit."""
 
     def __init__(
-        self, entries: list[WeightEntry], stack: Stack, rows: Ints, fitted: list[Ints], staying: Flags
+        self, entries: list[WeightEntry], pool: PooledCohorts, rows: Ints, fitted: list[Ints], staying: Flags
     ) -> None:
-        super().__init__(entries, stack, rows, staying)
-        self._bounds, self._densities = stack.bounds(rows), dict[tuple[WeightEntry, str], Floats]()
+        super().__init__(entries, pool, rows, staying)
+        self._bounds = pool.bounds(rows)
+        self._densities = dict[tuple[WeightEntry, str], Floats]()
         self._nonpositive: dict[str, Floats] = {}  # (2, data sets): the rows that lack a level, and all rows
         for entry, positions in zip(entries, fitted, strict=True):
-            self._fit(entry, stack, positions)
+            self._fit(entry, pool, positions)
 
-    def _fit(self, entry: WeightEntry, stack: Stack, positions: Ints) -> None:
+    def _fit(self, entry: WeightEntry, pool: PooledCohorts, positions: Ints) -> None:
         rows = subset(self._rows, positions)
-        bounds = whole = stack.bounds(rows)
+        bounds = whole = pool.bounds(rows)
         if not np.diff(bounds).all():
             raise EstimationError("no rows are left to fit a model on.")
         if entry.options.by:
             order, bounds = in_group_order(
-                crossed(stack.data_set(rows), stratify(stack, entry.options.by, rows))
+                crossed(pool.data_set(rows), stratify(pool, entry.options.by, rows))
             )
-            positions, rows = positions[order], rows[order]
-        y, count = entry.values(stack, rows), stack.count(rows)
+            positions = positions[order]
+            rows = rows[order]
+        y = entry.values(pool, rows)
+        count = pool.count(rows)
         if entry.family == "multinomial":
             if not ((y == entry.levels[0]) | (y == entry.levels[1])).all():
                 raise EstimationError("the exposure has a further level.")
             y = (y == entry.levels[1]).astype(float)
         family = NORMAL if entry.family == "normal" else LOGISTIC
         for key, design in entry.designs.items():
-            found = densities(family, design.matrix(stack, rows), y, count, bounds, design.intercept)
-            if np.isnan(found).any():
+            fitted_density = densities(family, design.matrix(pool, rows), y, count, bounds, design.intercept)
+            if np.isnan(fitted_density).any():
                 raise EstimationError("a weight model has no plain fit.")
-            self._densities[entry, key] = found
+            self._densities[entry, key] = fitted_density
             if rows is not self._rows:
                 self._densities[entry, key] = np.ones(len(self._rows))
-                self._densities[entry, key][positions] = found
+                self._densities[entry, key][positions] = fitted_density
             if key == "model" and entry.family == "multinomial":
                 one_sided = np.add.reduceat(y, bounds[:-1]) % np.diff(bounds) == 0
-                lacking = (np.minimum(found, 1 - found) < NO_CHANCE) | one_sided.repeat(np.diff(bounds))
-                tally = self._nonpositive.setdefault(entry.column, np.zeros((2, stack.sets)))
+                lacking = (np.minimum(fitted_density, 1 - fitted_density) < NO_CHANCE) | one_sided.repeat(
+                    np.diff(bounds)
+                )
+                tally = self._nonpositive.setdefault(entry.column, np.zeros((2, pool.sets)))
                 tally += np.add.reduceat(count * lacking, whole[:-1]), np.add.reduceat(count, whole[:-1])
 
     def _density(self, entry: WeightEntry, key: str, counts: Floats | None) -> Floats:

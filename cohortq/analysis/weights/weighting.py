@@ -13,10 +13,10 @@ from cohortq.analysis.weights.diagnostics import (
     weight_diagnostics,
 )
 from cohortq.analysis.weights.fitting import Intervention, Weights
-from cohortq.analysis.weights.pooled import StackedWeights
+from cohortq.analysis.weights.pooled import PooledWeights
 from cohortq.common.arrays import Floats, subset
 from cohortq.data.cohort import Cohort
-from cohortq.data.pooled import Stack
+from cohortq.data.pooled import PooledCohorts
 from cohortq.results.vocabulary import Key
 
 
@@ -48,7 +48,8 @@ class _Shared:
 
     @cached_property
     def diagnostics(self) -> dict[Key, float]:
-        bounds, nonpositive = np.array([0, len(self._count)]), self.weights.nonpositive()
+        bounds = np.array([0, len(self._count)])
+        nonpositive = self.weights.nonpositive()
         keys, values = weight_diagnostics(self.full[0], self._count, self._period, bounds, nonpositive)
         return dict(zip(keys, values[0].tolist(), strict=True))
 
@@ -57,7 +58,9 @@ class Weighting:
     """The weights of a sample's outcome rows: all 1 where the analysis has none."""
 
     def __init__(self, sampler: Sampler, cohort: Cohort) -> None:
-        self.sample, self._cohort = sampler.sample(cohort), cohort  # the weights do not keep the cohort alive
+        # the weights do not keep the cohort alive
+        self.sample = sampler.sample(cohort)
+        self._cohort = cohort
         self._truncates = sampler.options.truncate or any(e.options.truncate for e in sampler.entries)
         key = (sampler.key, sampler.weights_key)
         self._shared = cohort.shared(key, lambda: _Shared(sampler, cohort)) if sampler.entries else None
@@ -105,19 +108,20 @@ class Weighting:
         return Explanation(notes + of_models, table)
 
 
-def weights_of_each(sampler: Sampler, stack: Stack) -> tuple[Floats, list[Key], Floats]:
-    """The weights of a stack's outcome rows, and their diagnostics."""
-    sample = sampler.sample(stack)
+def weights_of_each(sampler: Sampler, pool: PooledCohorts) -> tuple[Floats, list[Key], Floats]:
+    """The weights of a pool's outcome rows, and their diagnostics."""
+    sample = sampler.sample(pool)
     if not sampler.entries:
-        return np.ones(len(sample.rows)), [], np.empty((stack.sets, 0))
+        return np.ones(len(sample.rows)), [], np.empty((pool.sets, 0))
 
     def compute() -> tuple[Floats, list[Key], Floats]:
-        fitted, rows = [sample.fitted(k) for k in range(len(sampler.entries))], sample.rows
-        weights = StackedWeights(sampler.entries, stack, sample.followed, fitted, sample.staying)
+        fitted = [sample.fitted(k) for k in range(len(sampler.entries))]
+        rows = sample.rows
+        weights = PooledWeights(sampler.entries, pool, sample.followed, fitted, sample.staying)
         weight = subset(weights.compute(None, sampler.options.truncate)[0], sample.used)
-        time = None if stack.layout.time is None else stack[stack.layout.time][rows]
+        time = None if pool.layout.time is None else pool[pool.layout.time][rows]
         return weight, *weight_diagnostics(
-            weight, stack.count(rows), time, stack.bounds(rows), weights.nonpositive()
+            weight, pool.count(rows), time, pool.bounds(rows), weights.nonpositive()
         )
 
-    return stack.shared((sampler.key, sampler.weights_key), compute)
+    return pool.shared((sampler.key, sampler.weights_key), compute)

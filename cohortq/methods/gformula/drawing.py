@@ -17,7 +17,8 @@ class Model:
     """One regression in one world. Its parameters are laid out as `fitting._Local.parameters` gives them."""
 
     def __init__(self, world: World, key: tuple[str, int], design: Design, predictors: int) -> None:
-        builder, columns = world.builder, [world.value(tree) for tree in design.trees()]
+        builder = world.builder
+        columns = [world.value(tree) for tree in design.trees()]
         p = len(columns)
         places = builder.reserve(key, (predictors + 1) * p + 3)
         self.predictors = [builder.linear(places[k * p : (k + 1) * p], columns) for k in range(predictors)]
@@ -32,14 +33,17 @@ class Drawing:
         self, equation: Equation, candidate: int, first_period: FirstPeriod, *, aliased: bool
     ) -> None:
         """With `aliased`, the loop also looks for rows whose prediction an aliased column would decide."""
-        self.name, self._equation, self._candidate = equation.name, equation, candidate
+        self.name = equation.name
+        self._equation = equation
+        self._candidate = candidate
         self._observed_first = equation.name not in first_period.drawn
         self._follows_a_change = equation.name in first_period.follows
         self._aliased = aliased
 
     def _models(self, world: World) -> list[Model]:
         equation = self._equation
-        designs, predictors = equation.designs[self._candidate], max(1, len(equation.levels) - 1)
+        designs = equation.designs[self._candidate]
+        predictors = max(1, len(equation.levels) - 1)
         return [
             Model(world, (equation.place, part), design, predictors) for part, design in enumerate(designs)
         ]
@@ -53,19 +57,22 @@ class Drawing:
 
     def hazard(self, world: World) -> Value:
         with located(self._equation.place):
-            models, where = self._models(world), world.optional(self._equation.where)
+            models = self._models(world)
+            where = world.optional(self._equation.where)
         self._watch(world, models, where)
         return world.builder.where(
             where, world.builder.apply(Op.EXPIT, models[0].predictors[0]), world.builder.zero
         )
 
     def draw(self, world: World) -> Value:
-        equation, builder = self._equation, world.builder
+        equation = self._equation
+        builder = world.builder
         later = builder.step() if self._observed_first else None
         with located(equation.place):
             value = world.value(equation.otherwise)
             if equation.kind is not None:
-                models, where = self._models(world), world.optional(equation.where)
+                models = self._models(world)
+                where = world.optional(equation.where)
                 used = builder.both(where, later)
                 value = builder.where(where, self._from_model(world, models, None, where), value)
                 if equation.kind == "absorbing":
@@ -77,18 +84,22 @@ class Drawing:
 
     def _at_entry(self, world: World, simulated: Value) -> Value:
         """The observed value stands, but for what follows by definition from a change that the strategy made."""
-        equation, builder, apply = self._equation, world.builder, world.builder.apply
+        equation = self._equation
+        builder = world.builder
+        apply = world.builder.apply
         observed = builder.input(Observed(Name(self.name)))
         if not self._follows_a_change or (equation.where is None and equation.kind is not None):
             return observed
-        now, then = world.value(equation.otherwise), builder.input(Observed(equation.otherwise))
+        now = world.value(equation.otherwise)
+        then = builder.input(Observed(equation.otherwise))
         # A number moves by as much as its expression does: on a first row the two need not be equal.
         moved = now if equation.text else apply(Op.ADD, observed, apply(Op.SUBTRACT, now, then))
         stated = apply(Op.WHERE, apply(Op.EQUAL, now, then), observed, moved)
         stated = apply(Op.WHERE, apply(Op.IS_MISSING, then), observed, stated)
         if equation.where is None:
             return stated
-        holds, held = world.value(equation.where), builder.input(Observed(equation.where))
+        holds = world.value(equation.where)
+        held = builder.input(Observed(equation.where))
         return apply(
             Op.WHERE,
             holds,
@@ -103,9 +114,12 @@ class Drawing:
     def _from_model(
         self, world: World, models: list[Model], limit: Value | None, needed: Value | None
     ) -> Value:
-        builder, apply, options = world.builder, world.builder.apply, self._equation.options
+        builder = world.builder
+        apply = world.builder.apply
+        options = self._equation.options
         u = builder.random(f"{'draw' if limit is None else 'redraw'} {self.name}")
-        model, kind = models[-1], options.type
+        model = models[-1]
+        kind = options.type
         eta = model.predictors[0]
         if kind in ("binary", "absorbing"):
             return draws.bernoulli(builder, u, apply(Op.EXPIT, eta))
@@ -114,7 +128,8 @@ class Drawing:
         if kind == "categorical":
             top = reduce(lambda a, b: apply(Op.MAX, a, b), model.predictors, builder.zero)
             masses = [
-                apply(Op.EXP, apply(Op.SUBTRACT, own, top)) for own in (builder.zero, *model.predictors)
+                apply(Op.EXP, apply(Op.SUBTRACT, log_odds, top))
+                for log_odds in (builder.zero, *model.predictors)
             ]
             return draws.categorical(builder, u, masses, self._equation.levels.tolist())
         if kind in ("lognormal", "zero_inflated"):

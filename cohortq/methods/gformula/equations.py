@@ -38,7 +38,8 @@ class Equation:
             if isinstance(given, VariableOptions)
             else VariableOptions(**given.model_dump(), type="binary")
         )
-        self.name, self.kind = options.name, options.type
+        self.name = options.name
+        self.kind = options.type
         self.place = f"{'outcomes' if self.outcome else 'variables'}.{self.name}"
         self.previous = Call("lag", (Name(self.name), Number(1), Number(0)))
         self.sources = list(dict.fromkeys(filter(None, (options.model, *(options.candidates or ())))))
@@ -57,8 +58,8 @@ class Equation:
         self.formulas: list[list[Formula]] = []  # for each candidate, of each part
         for source in self.sources:
             with located(f"{self.place}.{'candidates' if options.candidates else 'model'}"):
-                own = [options.zero_model or source, source] if self.kind == "zero_inflated" else [source]
-                self.formulas.append([compile_formula(text, scope, terms) for text in own])
+                texts = [options.zero_model or source, source] if self.kind == "zero_inflated" else [source]
+                self.formulas.append([compile_formula(text, scope, terms) for text in texts])
         self.designs: list[list[Design]] = []
         self.levels: Floats = np.empty(0)
 
@@ -81,8 +82,11 @@ class Equation:
                     )
             parts = self.parts(cohort, rows)
             self.designs = [
-                [Design(formula, cohort, part.rows) for formula, part in zip(own, parts, strict=True)]
-                for own in self.formulas
+                [
+                    Design(formula, cohort, part.rows)
+                    for formula, part in zip(candidate_formulas, parts, strict=True)
+                ]
+                for candidate_formulas in self.formulas
             ]
 
     def rows(self, cohort: Cohort, eligible: Ints, complete_cases: bool, notes: list[Note]) -> Ints:
@@ -90,7 +94,8 @@ class Equation:
         with located(self.place):
             rows = eligible
             if self.kind == "absorbing":
-                before, now = evaluate(self.previous, cohort)[rows], cohort[self.name][rows]
+                before = evaluate(self.previous, cohort)[rows]
+                now = cohort[self.name][rows]
                 cohort.refuse(
                     rows[(before == 1) & (now == 0)], "it goes back from 1 to 0", "Use the type 'binary'."
                 )
@@ -104,7 +109,10 @@ class Equation:
             rows = rows if drawn.all() else rows[drawn]
             if complete_cases:
                 needs = [
-                    factor.tree for own in self.formulas for formula in own for factor in formula.factors
+                    factor.tree
+                    for candidate_formulas in self.formulas
+                    for formula in candidate_formulas
+                    for factor in formula.factors
                 ]
                 rows = self._complete(cohort, rows, [Name(self.name), *needs], notes)
             if not len(rows) and self.kind is not None:
@@ -141,7 +149,9 @@ class Equation:
         return cohort.known(Name(self.name), rows, self.name, "or set complete_cases = true")
 
     def parts(self, cohort: Cohort, rows: Ints) -> list[Part]:
-        y, kind, options = self._values(cohort, rows), self.kind, self.options
+        y = self._values(cohort, rows)
+        kind = self.kind
+        options = self.options
 
         def refuse(bad: np.ndarray, fault: str, mend: str) -> None:
             cohort.refuse(rows[bad], f"'{self.name}' is {fault}", mend)

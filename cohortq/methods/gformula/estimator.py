@@ -16,7 +16,7 @@ from cohortq.data.cohort import Cohort
 from cohortq.engine.program import Program
 from cohortq.engine.strategies import NATURAL
 from cohortq.errors import EstimationError, InputError, counted
-from cohortq.kernels.machine import Crowd
+from cohortq.kernels.machine import PseudoPeople
 from cohortq.kernels.matrix import constant_within, group_starts
 from cohortq.methods.gformula.first_period import misfit_on_first_rows
 from cohortq.methods.gformula.fitting import FittedEquation
@@ -25,8 +25,8 @@ from cohortq.methods.gformula.method import GFormula
 from cohortq.methods.gformula.observed import ObservedCourse, Tallies
 from cohortq.methods.gformula.population import Population, inputs_of
 from cohortq.methods.gformula.reporting import Group, Report
-from cohortq.methods.gformula.subsamples import PARTS, Division
-from cohortq.results.vocabulary import Key, Sheet
+from cohortq.methods.gformula.subsamples import PARTS, Subsamples
+from cohortq.results.vocabulary import ColumnLists, Key
 
 _STEPS_TO_SHARE = 4e7  # simulated person-periods, above which workers share the point estimate
 _UNDETERMINED = 0.01  # the share of person-time that may rest on coefficients that the data do not determine
@@ -36,13 +36,18 @@ Parameters = dict[str, list[tuple[int, Ints, Floats]]]
 
 class GFormulaEstimator(Estimator):
     def __init__(self, method: GFormula, cohort: Cohort) -> None:
-        self.method, self._cohort, options = method, cohort, method.options
+        self.method = method
+        self._cohort = cohort
+        options = method.options
         rows = method.rows(cohort)
-        followed, self._notes = rows.sample.followed, [*method.notes, *rows.notes]
-        self._person, self._weighting = cohort.person[followed], Weighting(method.sampler, cohort)
+        followed = rows.sample.followed
+        self._notes = [*method.notes, *rows.notes]
+        self._person = cohort.person[followed]
+        self._weighting = Weighting(method.sampler, cohort)
         self._require_fixed(followed)
         time = cohort.intervals[0][followed]
-        self.origin, period = time.min(), (time - time.min()).astype(np.int64)
+        self.origin = time.min()
+        period = (time - time.min()).astype(np.int64)
         self.periods = int(period.max()) + 1
         self._inputs: dict[Program, Floats] = {}
         self._points: dict[Stream, tuple[Estimates, list[Note]]] = {}
@@ -59,7 +64,8 @@ class GFormulaEstimator(Estimator):
         ]
         cell = np.full(cohort.people, -1)
         cell[self._person[entering]] = population.cell
-        self._counted, cell = cell >= 0, np.maximum(cell[self._person], 0)
+        self._counted = cell >= 0
+        cell = np.maximum(cell[self._person], 0)
         exposed = {equation.name: rows.exposed[equation.name] for equation in method.causes}
         shape = (population.cells, self.periods)
         owner = np.arange(len(followed)) if options.weights else self._person
@@ -68,11 +74,13 @@ class GFormulaEstimator(Estimator):
         groups = {"": np.arange(population.cells)}
         for column in method.subgroups:
             groups |= population.subgroups(column)
-        own = [
+        reported_groups = [
             self._group(term, cells, period[np.isin(cell, cells) & self._counted[self._person]])
             for term, cells in groups.items()
         ]
-        self._report = Report(list(method.strategies), options.reference, list(exposed), own, self.origin + 1)
+        self._report = Report(
+            list(method.strategies), options.reference, list(exposed), reported_groups, self.origin + 1
+        )
 
         self._samples = options.samples if method.loop.is_random else 1
         steps = max(self._samples, len(entering)) * (self.periods - population.entry.mean())
@@ -86,7 +94,8 @@ class GFormulaEstimator(Estimator):
         return Group(term, cells, reported, reported[reported <= periods.max()])
 
     def _require_fixed(self, followed: Ints) -> None:
-        starts, method = group_starts(self._person), self.method
+        starts = group_starts(self._person)
+        method = self.method
         for name in [*method.cell_columns, *sorted(method.carried)]:
             if constant_within(self._cohort[name][followed], starts):
                 continue
@@ -132,29 +141,33 @@ class GFormulaEstimator(Estimator):
     def load(self, program: Program, fits: Parameters) -> tuple[Floats, Floats]:
         """A program's parameters and inputs."""
         parameters = program.parameters(self.population.cells)
-        for place, own in fits.items():
-            for part, cells, values in own:
+        for place, of_model in fits.items():
+            for part, cells, values in of_model:
                 parameters[cells, program.places[place, part]] = values
         if program not in self._inputs:
             self._inputs[program] = inputs_of(program, self._cohort, self.population.rows)
         return parameters, self._inputs[program]
 
-    def _simulate(self, fits: Parameters, detail: Detail, crowd: Crowd, periods: int, key: int) -> Tallies:
+    def _simulate(
+        self, fits: Parameters, detail: Detail, pseudo_people: PseudoPeople, periods: int, key: int
+    ) -> Tallies:
         """Tallies for each cell and period, with the sampling weights: 1 over the number of copies."""
         program, parameters, inputs = self._ready(fits, detail)
-        copies = np.maximum(np.diff(crowd.copies), 1)
+        copies = np.maximum(np.diff(pseudo_people.copies), 1)
         return {
             name: sums / copies
-            for name, sums in program.run(parameters, inputs, crowd, periods, key).tallies.items()
+            for name, sums in program.run(parameters, inputs, pseudo_people, periods, key).tallies.items()
         }
 
     @cached_property
-    def _division(self) -> Division:
-        return Division(self.population.crowd(None, self._samples))
+    def _subsamples(self) -> Subsamples:
+        return Subsamples(self.population.pseudo_people(None, self._samples))
 
     def part(self, number: int, stream: Stream) -> Floats:
-        crowd = self._division.crowds[number]
-        return np.array([*self._simulate(self.full, "course", crowd, self.periods, stream.key()).values()])
+        pseudo_people = self._subsamples.people_of_parts[number]
+        return np.array(
+            [*self._simulate(self.full, "course", pseudo_people, self.periods, stream.key()).values()]
+        )
 
     def take_parts(self, parts: list[Floats], stream: Stream) -> None:
         self._points = {stream: self._full_data(stream, parts)}
@@ -172,18 +185,21 @@ class GFormulaEstimator(Estimator):
         return self._points[stream]
 
     def _full_data(self, stream: Stream, parts: list[Floats] | None = None) -> tuple[Estimates, list[Note]]:
-        method, report = self.method, self._report
+        method = self.method
+        report = self._report
         repeats: list[dict[Hashable, Floats]] = []
         simulated: Tallies
         if stream.replicate == 0 and method.loop.is_random:  # in a simulation study nobody reads the error
             names = self._ready(self.full, "course")[0].tallies
-            found = np.reshape(
+            by_part = np.reshape(
                 parts or [self.part(k, stream) for k in range(PARTS)], (PARTS, len(names), -1, self.periods)
             )
-            simulated, *repeats = (dict(zip(names, own, strict=True)) for own in self._division.joined(found))
+            simulated, *repeats = (
+                dict(zip(names, sums, strict=True)) for sums in self._subsamples.joined(by_part)
+            )
         else:
-            crowd = self.population.crowd(None, self._samples)
-            simulated = self._simulate(self.full, "course", crowd, self.periods, stream.key())
+            pseudo_people = self.population.pseudo_people(None, self._samples)
+            simulated = self._simulate(self.full, "course", pseudo_people, self.periods, stream.key())
         observed = self._observed.tallies(self._weight(None), method.loop.described)
         estimates = self._estimates(simulated, observed)
         with np.errstate(invalid="ignore", divide="ignore"):
@@ -224,10 +240,10 @@ class GFormulaEstimator(Estimator):
                 yield from misfit_on_first_rows(equation, fitted.chosen, self._cohort, rows[equation.name])
 
     def resample(self, counts: Floats, stream: Stream) -> Estimates:
-        crowd = self.population.crowd(counts, self._samples)
-        if not len(crowd.person):
+        pseudo_people = self.population.pseudo_people(counts, self._samples)
+        if not len(pseudo_people.person):
             raise EstimationError("nobody in this analysis was drawn.")
-        simulated = self._simulate(self._fit(counts), "risks", crowd, self.periods, stream.key())
+        simulated = self._simulate(self._fit(counts), "risks", pseudo_people, self.periods, stream.key())
         return self._estimates(simulated, self._observed.tallies(self._weight(counts), {}))
 
     def _weight(self, counts: Floats | None) -> Floats:
@@ -265,44 +281,44 @@ class GFormulaEstimator(Estimator):
         return Estimates(*self._report.estimates(simulated, observed), failure=" ".join(reasons) or None)
 
     def explain(self, stream: Stream) -> Explanation:
-        weights, models = self._weighting.explain(), [fitted.explain() for fitted in self.fitted]
+        weights = self._weighting.explain()
+        models = [fitted.explain() for fitted in self.fitted]
         notes = [
             *self._point(stream)[1],
             *weights.notes,
             *self._notes,
             *self._misfits_on_first_rows(),
-            *(note for found in models for note in found.notes),
+            *(note for explanation in models for note in explanation.notes),
         ]
-        table = [*(row for found in models for row in found.coefficients), *weights.coefficients]
+        table = [*(row for explanation in models for row in explanation.coefficients), *weights.coefficients]
         return Explanation(notes, table, self._kept_rows(stream))
 
-    def _kept_rows(self, stream: Stream) -> Sheet | None:
+    def _kept_rows(self, stream: Stream) -> ColumnLists | None:
         """The person-periods of a few pseudo-people: the same people, and random numbers, under each strategy."""
-        method, scope = self.method, self._cohort.scope
+        method = self.method
+        scope = self._cohort.scope
         if not method.options.keep:
             return None
         random = stream._replace(name=f"{stream.name} kept")
-        crowd = self.population.sample(method.options.keep, random.generator())
+        pseudo_people = self.population.sample(method.options.keep, random.generator())
         program, parameters, inputs = self._ready(self.full, "rows")
-        records = program.run(parameters, inputs, crowd, self.periods, random.key()).records
-        table: Sheet = {}
+        records = program.run(parameters, inputs, pseudo_people, self.periods, random.key()).records
+        table: ColumnLists = {}
         for strategy in method.strategies:
             person, period = np.nonzero(records[strategy, "survival"].T > 0)
-            own = {
+            of_strategy = {
                 "strategy": [strategy] * len(person),
                 "person": (person + 1).tolist(),
                 "period": (period + self.origin).tolist(),
             }
-            own["survival"] = records[strategy, "survival"][period, person].tolist()
+            of_strategy["survival"] = records[strategy, "survival"][period, person].tolist()
             for name in (equation.name for equation in method.variables):
-                values, text = (
-                    records[strategy, "variable", name][period, person].tolist(),
-                    scope.columns[name],
-                )
-                label = f"variable({name})" if name in (*own, "analysis") else name
-                own[label] = [scope.label(name, v) if text and v == v else v for v in values]
+                values = records[strategy, "variable", name][period, person].tolist()
+                text = scope.columns[name]
+                label = f"variable({name})" if name in (*of_strategy, "analysis") else name
+                of_strategy[label] = [scope.label(name, v) if text and v == v else v for v in values]
             for name in self._report.causes:
-                own[f"hazard({name})"] = records[strategy, "hazard", name][period, person].tolist()
-            for column, cells in own.items():
+                of_strategy[f"hazard({name})"] = records[strategy, "hazard", name][period, person].tolist()
+            for column, cells in of_strategy.items():
                 table.setdefault(column, []).extend(cells)
         return table

@@ -33,7 +33,8 @@ class _Local:
         # Each person's least and greatest value, in rising order: the range of a resample is found from these.
         starts = np.flatnonzero(np.diff(person, prepend=-1))
         ends = np.concatenate([np.minimum.reduceat(values, starts), np.maximum.reduceat(values, starts)])
-        self._ends, self._owners = np.sort(ends), np.tile(person[starts], 2)[ends.argsort()]
+        self._ends = np.sort(ends)
+        self._owners = np.tile(person[starts], 2)[ends.argsort()]
         self._last: tuple[Floats | None, Floats | None] | None = None
 
     @cached_property
@@ -51,7 +52,8 @@ class _Local:
         return self._last[1]
 
     def _parameters(self, counts: Floats | None) -> Floats | None:
-        fit, ends = self.full, self._ends
+        fit = self.full
+        ends = self._ends
         if counts is not None:
             if not (ends := ends[counts[self._owners] > 0]).size:
                 return None
@@ -70,7 +72,9 @@ class _Placed(NamedTuple):
 class FittedEquation:
     def __init__(self, equation: Equation, cohort: Cohort, rows: Ints, cell_rows: Ints) -> None:
         """`cell_rows` has a row of each cell of the pseudo-cohort. A cell lies within one level of `by`."""
-        self.equation, self._cohort, self._cell_rows = equation, cohort, cell_rows
+        self.equation = equation
+        self._cohort = cohort
+        self._cell_rows = cell_rows
         with located(equation.place):
             self._parts = equation.parts(cohort, rows)
             if equation.outcome:
@@ -82,14 +86,19 @@ class FittedEquation:
 
     def _groups(self, rows: Ints) -> list[tuple[Ints, Ints, str]]:
         """For each level of `by`: its positions in `rows`, its cells, and its name."""
-        by, cells = self.equation.options.by, len(self._cell_rows)
+        by = self.equation.options.by
+        cells = len(self._cell_rows)
         if not by:
             return [(np.arange(len(rows)), np.arange(cells), "")]
         level = stratify(self._cohort, by, np.concatenate([self._cell_rows, rows]))
         return [
-            (own, np.flatnonzero(level[:cells] == k), f" ({stratum_name(self._cohort, by, rows[own[0]])})")
-            for k, own in enumerate(members(level[cells:]))
-            if len(own)
+            (
+                in_group,
+                np.flatnonzero(level[:cells] == k),
+                f" ({stratum_name(self._cohort, by, rows[in_group[0]])})",
+            )
+            for k, in_group in enumerate(members(level[cells:]))
+            if len(in_group)
         ]
 
     def _require_events(self, part: Part) -> None:
@@ -101,9 +110,11 @@ class FittedEquation:
                 )
 
     def _prepare(self, candidate: int) -> list[_Placed]:
-        found, equation = [], self.equation
+        prepared = []
+        equation = self.equation
         for k, (part, design) in enumerate(zip(self._parts, equation.designs[candidate], strict=True)):
-            groups, options = self._groups(part.rows), equation.options
+            groups = self._groups(part.rows)
+            options = equation.options
             model = (
                 equation.name,
                 equation.kind,
@@ -114,13 +125,14 @@ class FittedEquation:
                 *options.by,
             )
             key = (*model, hashlib.sha1(part.rows.data).digest(), tuple(design.trees()))
-            own = self._cohort.shared(
+            local_fits = self._cohort.shared(
                 key, partial(self._locals, part, design, [group[0] for group in groups])
             )
-            found += [
-                _Placed(k, cells, label, local) for (_, cells, label), local in zip(groups, own, strict=True)
+            prepared += [
+                _Placed(k, cells, label, local)
+                for (_, cells, label), local in zip(groups, local_fits, strict=True)
             ]
-        return found
+        return prepared
 
     def _locals(self, part: Part, design: Design, groups: list[Ints]) -> list[_Local]:
         x = (
@@ -128,16 +140,20 @@ class FittedEquation:
             if len(groups) == 1
             else design.matrix(self._cohort, part.rows)
         )
-        found = []
+        local_fits = []
         for positions in groups:
-            own, y = (x, part.y) if isinstance(x, Matrix) else (x.take(positions, axis=1), part.y[positions])
+            x_of_group, y = (
+                (x, part.y) if isinstance(x, Matrix) else (x.take(positions, axis=1), part.y[positions])
+            )
             rows = part.rows[positions]
             person = self._cohort.person[rows]
-            regression = self._regression(part, design, own, y, person)
-            found.append(_Local(regression, person, self._cohort[self.equation.name][rows]))
+            regression = self._regression(part, design, x_of_group, y, person)
+            local_fits.append(_Local(regression, person, self._cohort[self.equation.name][rows]))
             if isinstance(x, Matrix) and regression.sums_suffice and x.varying.nbytes > _BYTES_TO_RELEASE:
-                regression.release_rows(found[0].full, partial(design.by_person, self._cohort, part.rows))
-        return found
+                regression.release_rows(
+                    local_fits[0].full, partial(design.by_person, self._cohort, part.rows)
+                )
+        return local_fits
 
     def _regression(
         self, part: Part, design: Design, x: Floats | Matrix, y: Floats, person: Ints
@@ -155,7 +171,7 @@ class FittedEquation:
     def criteria(self) -> list[float]:
         """Each candidate's AIC on the full data, summed over the cohorts."""
         return (
-            [sum(placed.local.aic() for placed in own) for own in self._candidates]
+            [sum(placed.local.aic() for placed in candidate) for candidate in self._candidates]
             if self._candidates[1:]
             else []
         )
@@ -167,13 +183,13 @@ class FittedEquation:
     def parameters(self, counts: Floats | None) -> list[tuple[int, Ints, Floats]]:
         """For each part and cohort that has rows: the part, its cells and its parameters."""
         try:
-            found = [
+            of_parts = [
                 (part, cells, local.parameters(counts))
                 for part, cells, _, local in self._candidates[self.chosen]
             ]
         except EstimationError as error:
             raise EstimationError(f"{self.equation.place}: {error}") from None
-        return [(part, cells, values) for part, cells, values in found if values is not None]
+        return [(part, cells, values) for part, cells, values in of_parts if values is not None]
 
     def aliased(self, fitted: list[tuple[int, Ints, Floats]]) -> bool:
         """Whether any of these parameters ends in a test for aliasing that is not all 0."""
@@ -198,7 +214,9 @@ class FittedEquation:
         return [f"{level}: {term}" for level in levels for term in terms] or terms
 
     def explain(self) -> Explanation:
-        equation, notes, table = self.equation, [], []
+        equation = self.equation
+        notes = []
+        table = []
         if self.criteria:
             notes.append(
                 information(

@@ -43,7 +43,9 @@ class Loop:
 
     def compile(self, chosen: Mapping[str, int], detail: Detail, aliased: bool) -> tuple[Program, set[str]]:
         """Also gives the columns that the program takes to be fixed. `chosen` has each equation's candidate."""
-        builder, alive, carried = Builder(), [], set()
+        builder = Builder()
+        alive = []
+        carried = set()
         for strategy, rules in self.strategies.items():
             with located(f"strategies.{strategy}" if rules else ""):
                 world, hazards, following = self.period(builder, rules, chosen, aliased)
@@ -72,7 +74,8 @@ class Loop:
     def _follow(
         self, world: World, strategy: str, following: Value | None, hazards: list[Value], detail: Detail
     ) -> Value:
-        builder, survival = world.builder, carry(world.builder, following, hazards)
+        builder = world.builder
+        survival = carry(world.builder, following, hazards)
 
         def tally(*key: str, of: Value) -> None:
             builder.tally((strategy, *key), builder.apply(Op.WEIGH, survival.before, of))
@@ -91,7 +94,8 @@ class Loop:
         if world.undetermined is not None:
             tally("undetermined", of=world.undetermined)
         if detail == "course" and world.changed is not None:
-            changed, memory = builder.apply(Op.EQUAL, world.changed, builder.one), Memory()
+            changed = builder.apply(Op.EQUAL, world.changed, builder.one)
+            memory = Memory()
             before = builder.recall(memory, 1, [builder.zero])
             memory.now = builder.apply(Op.MAX, before, changed)
             tally("changed", of=changed)

@@ -238,21 +238,22 @@ class GFormula(Method):
 
     def _described(self) -> dict[str, Expression]:
         """Each variable, and for each that a strategy sets, its running total and whether there is any."""
-        found: dict[str, Expression] = {}
+        described: dict[str, Expression] = {}
         for equation in self.variables:
-            name, x = equation.name, Name(equation.name)
+            name = equation.name
+            x = Name(equation.name)
             if equation.kind == "categorical":
                 label = self.layout.scope.label
-                found |= {
+                described |= {
                     f"{name}[{label(name, k)}]": Call("==", (x, Number(k))) for k in equation.levels.tolist()
                 }
             elif self.layout.scope.columns[name] is None:
-                found[name] = x
+                described[name] = x
                 if any(name in rules for rules in self.strategies.values()):
-                    found[f"cum({name})"] = Call("cum", (x, Number(0)))
+                    described[f"cum({name})"] = Call("cum", (x, Number(0)))
                     if equation.kind not in ("binary", "absorbing"):
-                        found[f"{name} > 0"] = Call(">", (x, Number(0)))
-        return found
+                        described[f"{name} > 0"] = Call(">", (x, Number(0)))
+        return described
 
     def periods(self, cohort: Cohort) -> Cohort:
         periods = cohort
@@ -272,7 +273,9 @@ class GFormula(Method):
 
     def _rows(self, cohort: Cohort) -> Rows:
         sample = self.sampler.sample(cohort)
-        followed, notes, complete = sample.followed, list[Note](), self.options.complete_cases
+        followed = sample.followed
+        notes = list[Note]()
+        complete = self.options.complete_cases
         first = np.diff(cohort.person[followed], prepend=-1) != 0
         later = followed[~first]
         fitted = {}

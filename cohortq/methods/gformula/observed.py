@@ -28,24 +28,30 @@ class ObservedCourse:
         """`owner` says which weight is each row's, and `place` numbers its cell and period in `shape`. `exposed`
         has the rows at risk of each cause.
         """
-        self._cohort, self._rows, self._owner, self._place, self._shape = cohort, rows, owner, place, shape
+        self._cohort = cohort
+        self._rows = rows
+        self._owner = owner
+        self._place = place
+        self._shape = shape
         self._runs = {
-            (name, cause): Runs(owner[own], place[own], shape[0] * shape[1])
+            (name, cause): Runs(owner[chosen], place[chosen], shape[0] * shape[1])
             for cause, flags in exposed.items()
-            for name, own in (("at risk", flags), ("events", flags & (cohort[cause][rows] == 1)))
+            for name, chosen in (("at risk", flags), ("events", flags & (cohort[cause][rows] == 1)))
         }
 
     def tallies(self, weight: Floats, described: Mapping[str, Expression]) -> dict[Hashable, Floats]:
-        found: dict[Hashable, Floats] = {key: runs.total(weight) for key, runs in self._runs.items()}
+        totals: dict[Hashable, Floats] = {key: runs.total(weight) for key, runs in self._runs.items()}
         for label, tree in described.items():
             values = evaluate(tree, self._cohort)[self._rows]
             known = np.flatnonzero(np.isfinite(values))
-            values, own, place = values[known], weight[self._owner[known]], self._place[known]
+            values = values[known]
+            row_weight = weight[self._owner[known]]
+            place = self._place[known]
             for name, power in (("rows", 0), ("sum", 1), ("squares", 2)):
-                found[name, label] = np.bincount(place, own * values**power, math.prod(self._shape)).astype(
-                    float
-                )
-        return {key: sums.reshape(self._shape) for key, sums in found.items()}
+                totals[name, label] = np.bincount(
+                    place, row_weight * values**power, math.prod(self._shape)
+                ).astype(float)
+        return {key: sums.reshape(self._shape) for key, sums in totals.items()}
 
 
 def observed_risks(causes: Sequence[str], tallies: Tallies) -> dict[str, Floats]:

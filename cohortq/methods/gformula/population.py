@@ -9,7 +9,7 @@ from cohortq.data.cohort import Cohort
 from cohortq.data.strata import members, stratify, stratum_name
 from cohortq.engine.program import Program, gather
 from cohortq.engine.world import Observed
-from cohortq.kernels.machine import Crowd
+from cohortq.kernels.machine import PseudoPeople
 from cohortq.language.evaluate import evaluate
 from cohortq.language.tree import Expression
 
@@ -39,7 +39,9 @@ class Population:
         self, cohort: Cohort, rows: Ints, entry: Ints, columns: Sequence[str], allocate: str | None
     ) -> None:
         """`rows` are people's first rows at risk, in the periods `entry`. `columns` make the cells."""
-        self._cohort, self.rows, self.entry = cohort, rows, entry
+        self._cohort = cohort
+        self.rows = rows
+        self.entry = entry
         self.cell = stratify(cohort, columns, rows)
         self.cell_rows = rows[np.unique(self.cell, return_index=True)[1]]
         self.cells = len(self.cell_rows)
@@ -51,7 +53,7 @@ class Population:
         levels = members(stratify(self._cohort, [column], self.cell_rows))
         return {stratum_name(self._cohort, [column], self.cell_rows[cells[0]]): cells for cells in levels}
 
-    def crowd(self, counts: Floats | None, samples: int) -> Crowd:
+    def pseudo_people(self, counts: Floats | None, samples: int) -> PseudoPeople:
         """Whole copies of the cohort or the resample, enough to give each allocated level its share of `samples`."""
         person = self._order
         if counts is not None:
@@ -67,7 +69,7 @@ class Population:
             np.column_stack([np.zeros(self.cells, np.int64), copies[self._share]]),
         )
 
-    def sample(self, size: int, random: np.random.Generator) -> Crowd:
+    def sample(self, size: int, random: np.random.Generator) -> PseudoPeople:
         """One copy each of people drawn with replacement."""
         person = self._order[np.sort(random.integers(len(self._order), size=size))]
         return gather(person, self.cell, self.entry, np.tile(np.array([0, 1]), (self.cells, 1)))

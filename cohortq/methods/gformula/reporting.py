@@ -44,16 +44,16 @@ class Report:
 
     def simulated_curves(self, simulated: Tallies) -> Iterator[tuple[Key, Ints, Floats]]:
         for group in self.groups:
-            own = group.of(simulated)
-            curves = contrasts({name: self.risks(own, name) for name in self.strategies}, self.reference)
+            tallies = group.of(simulated)
+            curves = contrasts({name: self.risks(tallies, name) for name in self.strategies}, self.reference)
             for key, curve in curves.items():
                 yield key._replace(term=group.term), group.reported, curve[group.reported]
 
     def observed_curves(self, observed: Tallies) -> Iterator[tuple[Key, Ints, Floats]]:
         for group in self.groups:
-            own = group.of(observed)
-            nobody = 1.0 if own["at risk", self.causes[0]].any() else np.nan
-            for cause, risk in observed_risks(self.causes, own).items():
+            tallies = group.of(observed)
+            nobody = 1.0 if tallies["at risk", self.causes[0]].any() else np.nan
+            for cause, risk in observed_risks(self.causes, tallies).items():
                 yield (
                     Key("observed_risk", NATURAL, cause, group.term),
                     group.observed,
@@ -70,17 +70,17 @@ class Report:
         return [key._replace(time=time) for time in (periods + self.origin).tolist()]
 
     def monte_carlo_errors(self, repeats: Sequence[Tallies]) -> dict[Key, float]:
-        found: dict[Key, float] = {}
+        errors_by_key: dict[Key, float] = {}
         for same in zip(*map(self.simulated_curves, repeats), strict=True):
             key, periods, _ = same[0]
             if key.quantity in ("risk", "risk_difference"):
                 errors = np.std([values for _, _, values in same], axis=0, ddof=1).tolist()
-                found |= zip(
+                errors_by_key |= zip(
                     self._over_time(key._replace(quantity=f"{key.quantity}_mc_error"), periods),
                     errors,
                     strict=True,
                 )
-        return found
+        return errors_by_key
 
     def noisy_risks(self, errors: Mapping[Key, float], observed: Tallies) -> Iterator[Note]:
         """Without a bootstrap, the standard error of the data's own risk is the measure of the simulation's noise."""
@@ -104,37 +104,37 @@ class Report:
         self, simulated: Tallies, observed: Tallies, described: Sequence[str], people: Floats
     ) -> dict[Key, float]:
         """The share intervened on, and the natural course beside the data. `people` is each cell's number."""
-        found: dict[Key, float] = {}
+        means: dict[Key, float] = {}
         for group in self.groups:
-            own, seen, term = group.of(simulated), group.of(observed), group.term
-            for name in (name for name in self.strategies if (name, "changed") in own):
-                found[Key("intervened", name, term=term)] = (
-                    own[name, "first changed"].sum() / people[group.cells].sum()
+            drawn = group.of(simulated)
+            seen = group.of(observed)
+            term = group.term
+            for name in (name for name in self.strategies if (name, "changed") in drawn):
+                means[Key("intervened", name, term=term)] = (
+                    drawn[name, "first changed"].sum() / people[group.cells].sum()
                 )
-                found[Key("intervened_time", name, term=term)] = (
-                    own[name, "changed"].sum() / own[name, "at risk"].sum()
+                means[Key("intervened_time", name, term=term)] = (
+                    drawn[name, "changed"].sum() / drawn[name, "at risk"].sum()
                 )
-            time = own[NATURAL, "at risk"]
+            time = drawn[NATURAL, "at risk"]
             for cause in self.causes:
-                found[Key("rate", NATURAL, cause, term)] = own[NATURAL, "events", cause].sum() / time.sum()
+                means[Key("rate", NATURAL, cause, term)] = drawn[NATURAL, "events", cause].sum() / time.sum()
                 rate = seen["events", cause].sum() / seen["at risk", self.causes[0]].sum()
-                found[Key("observed_rate", NATURAL, cause, term)] = rate
+                means[Key("observed_rate", NATURAL, cause, term)] = rate
             for label in described:
                 sources = {
-                    "": (time, own[NATURAL, "sum", label], own[NATURAL, "squares", label]),
+                    "": (time, drawn[NATURAL, "sum", label], drawn[NATURAL, "squares", label]),
                     "observed_": (seen["rows", label], seen["sum", label], seen["squares", label]),
                 }
                 for prefix, (rows, sums, squares) in sources.items():
-                    key, periods = (
-                        Key(prefix + "mean", NATURAL, label, term),
-                        group.reported[rows[group.reported] > 0],
-                    )
-                    found[key] = mean = sums.sum() / rows.sum()
-                    found[key._replace(quantity=prefix + "sd")] = np.sqrt(
+                    key = Key(prefix + "mean", NATURAL, label, term)
+                    periods = group.reported[rows[group.reported] > 0]
+                    means[key] = mean = sums.sum() / rows.sum()
+                    means[key._replace(quantity=prefix + "sd")] = np.sqrt(
                         max(squares.sum() / rows.sum() - mean**2, 0)
                     )
-                    found |= zip(self._over_time(key, periods), sums[periods] / rows[periods], strict=True)
-        return found
+                    means |= zip(self._over_time(key, periods), sums[periods] / rows[periods], strict=True)
+        return means
 
     def partings(
         self, simulated: Tallies, observed: Tallies, course: Mapping[Key, float], risks: bool
@@ -142,14 +142,17 @@ class Report:
         """Where the natural course leaves the data by more than chance would explain, and by enough to matter."""
         notes: list[Note] = []
         for group in self.groups:
-            seen, within = group.of(observed), f" in {group.term}" if group.term else ""
-            natural, data = self.risks(group.of(simulated), NATURAL), observed_risks(self.causes, seen)
+            seen = group.of(observed)
+            within = f" in {group.term}" if group.term else ""
+            natural = self.risks(group.of(simulated), NATURAL)
+            data = observed_risks(self.causes, seen)
             at_risk = seen["at risk", self.causes[0]]
             hazard = share(np.sum([seen["events", cause] for cause in self.causes], axis=0), at_risk)
             ends = np.arange(len(at_risk), dtype=float) + self.origin
             notes += thin_start(f"observed_risk{within}", hazard, at_risk, ends)
             for cause in self.causes if risks else ():
-                events, gap = seen["events", cause], np.nan_to_num(np.abs(natural[cause] - data[cause]))
+                events = seen["events", cause]
+                gap = np.nan_to_num(np.abs(natural[cause] - data[cause]))
                 judged = (events.cumsum() >= 20) & (seen["at risk", cause] >= 20)
                 far = judged & (gap > 3 * rough_error(data[cause], events)) & (gap > 0.1 * data[cause])
                 if far.any():

@@ -149,7 +149,8 @@ class Followers:
         self, sampler: Sampler, cohort: Cohort, variable: str, departing: Flags
     ) -> Iterator[Note]:
         """Weights make those who stay stand for those who depart, but only where exposure has a model."""
-        name, layout = self._strategy.name, self._strategy.layout
+        name = self._strategy.name
+        layout = self._strategy.layout
         exposures = [entry for entry in sampler.entries if not entry.censoring]
         entries = [entry for entry in exposures if entry.column == variable]
         rule = self._strategy.rules[variable]

@@ -95,7 +95,8 @@ class WeightedKaplanMeier(Method):
         return reference
 
     def doubts(self) -> list[Note]:
-        cohort, sampler = self._cohort, self.sampler
+        cohort = self._cohort
+        sampler = self.sampler
         notes = [*sampler.doubts(cohort), *self._misdirected_weights()]
         notes += self.known_weights() if self.options.weights else []
         if self.options.by:

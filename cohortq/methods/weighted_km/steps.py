@@ -56,7 +56,8 @@ class Steps:
     def _continuous(
         self, entry: Floats, exit: Floats, times: list[float] | None, rmst_from: float | None
     ) -> None:
-        earliest, latest = entry.min(), exit.max()
+        earliest = entry.min()
+        latest = exit.max()
         if exit.min() == earliest:  # day 0, on which all are at risk: it gets a step of no length
             entry = entry - (latest or 1.0)
         if outside := [

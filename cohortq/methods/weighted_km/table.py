@@ -52,8 +52,8 @@ class CurveTable:
         self.keys = tuple(places)
         self._places = tuple(np.array(list(places.values())).T)
 
-    def _laid_out(self, own: Floats, differences: Floats, ratios: Floats) -> Floats:
-        return np.array([own, differences, ratios])[self._places]
+    def _laid_out(self, of_curves: Floats, differences: Floats, ratios: Floats) -> Floats:
+        return np.array([of_curves, differences, ratios])[self._places]
 
     def estimates(self, values: Floats) -> Floats:
         base = values[self._reference]

@@ -29,7 +29,8 @@ from cohortq.study.resampling import Resampler
 class CohortPlan(Plan):
     def __init__(self, spec: Spec, table: Table) -> None:
         super().__init__(spec)
-        self.scenarios, self.replicates = [""], spec.bootstrap.replicates
+        self.scenarios = [""]
+        self.replicates = spec.bootstrap.replicates
         self.cohort = build_cohort(table, spec.data)
         with located("bootstrap.strata"):
             self.resampler = Resampler(self.cohort, spec.bootstrap.strata)
@@ -109,22 +110,29 @@ class CohortPlan(Plan):
 
     def take_parts(self, parts: Sequence[Batch]) -> None:
         for name, estimator in self._in_parts().items():
-            own = [part.values for part in parts if part.rows and part.rows[0][0] == name]
-            if own and len(own) == estimator.parts:
+            of_analysis = [part.values for part in parts if part.rows and part.rows[0][0] == name]
+            if of_analysis and len(of_analysis) == estimator.parts:
                 with one_thread(), np.errstate(over="ignore"), suppress(EstimationError, InputError):
-                    estimator.take_parts(own, self._stream("", 0, f"analysis {name}"))
+                    estimator.take_parts(of_analysis, self._stream("", 0, f"analysis {name}"))
 
     def _reference(self, scenario: str) -> Batch:
-        collector, explained = Collector("", 0, 1, self.spec.bootstrap.level), {}
+        collector = Collector("", 0, 1, self.spec.bootstrap.level)
+        explained = {}
         for name, method in self.methods.items():
             stream = self._stream("", 0, f"analysis {name}")
             if collector.attempt(0, name, partial(method.reference.estimate, stream)):
                 explained[name] = method.reference.explain(stream)
         batch = collector.batch()
-        batch.simulated = {name: found.simulated for name, found in explained.items() if found.simulated}
+        batch.simulated = {
+            name: explanation.simulated for name, explanation in explained.items() if explanation.simulated
+        }
         batch.notes = self.doubts()
-        batch.notes += [note.about(name) for name, found in explained.items() for note in found.notes]
-        batch.coefficients = [(name, row) for name, found in explained.items() for row in found.coefficients]
+        batch.notes += [
+            note.about(name) for name, explanation in explained.items() for note in explanation.notes
+        ]
+        batch.coefficients = [
+            (name, row) for name, explanation in explained.items() for row in explanation.coefficients
+        ]
         return batch
 
     def counts(self, replicate: int) -> Floats:
@@ -140,7 +148,8 @@ class CohortPlan(Plan):
 
 
 def _describe_cohort(cohort: Cohort, events: list[str]) -> list[str]:
-    rows, lines = cohort.at_risk, []
+    rows = cohort.at_risk
+    lines = []
     if cohort.layout.time or cohort.layout.exit:
         entry, exit = (times[rows] for times in cohort.intervals)
         unit = " whole periods" if cohort.layout.time else ""

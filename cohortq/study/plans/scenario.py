@@ -5,12 +5,12 @@ from functools import cache
 
 import numpy as np
 
-from cohortq.analysis.speedups import Block, EstimatesMany
+from cohortq.analysis.speedups import EstimatesMany, PooledEstimates
 from cohortq.analysis.streams import Stream
 from cohortq.common.arrays import Floats
 from cohortq.data.build import build_layout
 from cohortq.data.cohort import Cohort
-from cohortq.data.pooled import Stack, reduced
+from cohortq.data.pooled import PooledCohorts, reduced
 from cohortq.errors import EstimationError, InputError
 from cohortq.generators.base import Generator
 from cohortq.spec.schema import Spec
@@ -33,22 +33,22 @@ class Scenario:
 
     def estimate_together(
         self, methods: Mapping[str, EstimatesMany], data: Iterable[dict[str, Floats]]
-    ) -> dict[str, list[Block]]:
+    ) -> dict[str, list[PooledEstimates]]:
         """Each data set is reduced to what the analyses read as it comes, while it is in the processor's cache."""
         names = [name for name in self._names if name in self._layout.scope.used]
-        kinds = [reduced(own, names) for own in data]
-        stack = cache(lambda low, high: Stack(self._layout, names, kinds[low:high]))
-        return {name: _estimate_each(method, stack, 0, len(kinds)) for name, method in methods.items()}
+        kinds = [reduced(data_set, names) for data_set in data]
+        pool = cache(lambda low, high: PooledCohorts(self._layout, names, kinds[low:high]))
+        return {name: _estimate_each(method, pool, 0, len(kinds)) for name, method in methods.items()}
 
 
 def _estimate_each(
-    method: EstimatesMany, stack: Callable[[int, int], Stack], low: int, high: int
-) -> list[Block]:
-    """A stack that raises is halved until the fault stands alone, so no data set's fate depends on others."""
+    method: EstimatesMany, pool: Callable[[int, int], PooledCohorts], low: int, high: int
+) -> list[PooledEstimates]:
+    """A pool that raises is halved until the fault stands alone, so no data set's fate depends on others."""
     try:
-        return [block._replace(sets=block.sets + low) for block in method.estimate_each(stack(low, high))]
+        return [block._replace(sets=block.sets + low) for block in method.estimate_each(pool(low, high))]
     except (EstimationError, InputError):
         if high - low == 1:
             return []
     middle = (low + high) // 2
-    return _estimate_each(method, stack, low, middle) + _estimate_each(method, stack, middle, high)
+    return _estimate_each(method, pool, low, middle) + _estimate_each(method, pool, middle, high)

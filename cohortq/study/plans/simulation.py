@@ -31,8 +31,8 @@ from cohortq.study.resampling import Resampler, bootstrapped
 from cohortq.study.third_party import find_generator
 
 _ROWS_TO_COLLECT = 200_000
-_STACK_ROWS = 128_000
-_STACK_GAIN = 6  # times as fast as one data set at a time
+_POOL_ROWS = 128_000
+_POOL_GAIN = 6  # times as fast as one data set at a time
 _WORK_A_ROW = 50.0  # of generating it
 
 
@@ -41,7 +41,8 @@ class SimulationPlan(Plan):
 
     def __init__(self, spec: Spec, simulation: Simulation, table: Table | None) -> None:
         super().__init__(spec)
-        self._simulation, self.replicates = simulation, simulation.replicates
+        self._simulation = simulation
+        self.replicates = simulation.replicates
         with located("simulation.generator"):
             kind = find_generator(simulation.generator)
         source = None
@@ -60,10 +61,10 @@ class SimulationPlan(Plan):
         parameters = kind.parameters(simulation)
         validated(parameters, simulation.parameters, "simulation.parameters")
         self._generators = {}
-        for name, own in scenarios(simulation).items():
+        for name, changes in scenarios(simulation).items():
             place = f"simulation.scenarios.{name}" if name in simulation.scenarios else "simulation.grid"
             self._generators[name] = kind(
-                validated(parameters, {**simulation.parameters, **own}, place), simulation, source
+                validated(parameters, {**simulation.parameters, **changes}, place), simulation, source
             )
         self.scenarios = list(self._generators)
         self._current: tuple[str, Scenario, dict[str, Method]] | None = None
@@ -90,7 +91,8 @@ class SimulationPlan(Plan):
     def _discard(self) -> None:
         """A method and its estimator refer to each other, and Python's collector does not see how large they are."""
         if self._current is not None:
-            self._discarded, self._current = self._discarded + self._current[1].pilot.size, None
+            self._discarded = self._discarded + self._current[1].pilot.size
+            self._current = None
         if self._discarded > _ROWS_TO_COLLECT:
             self._discarded = 0
             gc.collect()
@@ -102,7 +104,7 @@ class SimulationPlan(Plan):
             self._generators[name].check(self._stream(name, 0, "truth").generator())
             for analysis, method in self.scenario(name)[1].items():
                 with in_analysis(analysis), suppress(EstimationError):  # that may be the pilot's bad luck
-                    gain = _STACK_GAIN if analysis in self._stacked(name) else 1
+                    gain = _POOL_GAIN if analysis in self._pooled(name) else 1
                     work += (OVERHEAD + method.reference.work) / gain
             most = max(most, work + _WORK_A_ROW * self.scenario(name)[0].pilot.size, OVERHEAD)
         with located("bootstrap.strata"):
@@ -163,10 +165,10 @@ class SimulationPlan(Plan):
             batch.notes += [note.prefixed(IN_A_PILOT).about(name) for note in notes]
         return batch
 
-    def _stacked(self, scenario: str) -> dict[str, EstimatesMany]:
+    def _pooled(self, scenario: str) -> dict[str, EstimatesMany]:
         """The analyses that take many data sets at once. On a small one, Python would take most of the time."""
         source, methods = self.scenario(scenario)
-        small = 8 * source.pilot.size <= _STACK_ROWS and not self.spec.bootstrap.replicates
+        small = 8 * source.pilot.size <= _POOL_ROWS and not self.spec.bootstrap.replicates
         return {
             name: method
             for name, method in methods.items()
@@ -174,21 +176,21 @@ class SimulationPlan(Plan):
         }
 
     def _replicates(self, scenario: str, numbers: range, collector: Collector) -> Iterator[None]:
-        stacked = self._stacked(scenario)
-        step = _STACK_ROWS // self.scenario(scenario)[0].pilot.size if stacked else 1
+        pooled = self._pooled(scenario)
+        step = _POOL_ROWS // self.scenario(scenario)[0].pilot.size if pooled else 1
         for start in range(0, len(numbers), step):
             yield
-            yield from self._together(scenario, numbers[start : start + step], stacked, collector)
+            yield from self._together(scenario, numbers[start : start + step], pooled, collector)
 
     def _together(
-        self, scenario: str, numbers: range, stacked: dict[str, EstimatesMany], collector: Collector
+        self, scenario: str, numbers: range, pooled: dict[str, EstimatesMany], collector: Collector
     ) -> Iterator[None]:
         source, methods = self.scenario(scenario)
         streams = [self._stream(scenario, replicate, "data") for replicate in numbers]
         data = map(source.generator.generate, [stream.generator() for stream in streams])
         # Data are kept only for analyses that are sure to want them. A fit that needs care has them made again.
-        kept = list(data) if len(stacked) < len(methods) else []
-        blocks = source.estimate_together(stacked, kept or data) if stacked else {}
+        kept = list(data) if len(pooled) < len(methods) else []
+        blocks = source.estimate_together(pooled, kept or data) if pooled else {}
         left = np.ones((len(numbers), len(methods)), dtype=bool)
         for j, name in enumerate(methods):
             collector.add_blocks(numbers.start, name, blocks.get(name, []))
@@ -212,12 +214,13 @@ class SimulationPlan(Plan):
         self, method: Method, cohort: Cohort, stream: Stream, short: Callable[[], None]
     ) -> Estimates:
         """`short` is called if some resamples fail."""
-        estimator, bootstrap = method.prepare(cohort), self.spec.bootstrap
-        found = estimator.estimate(stream)
+        estimator = method.prepare(cohort)
+        bootstrap = self.spec.bootstrap
+        estimates = estimator.estimate(stream)
         if bootstrap.replicates:
-            found, complete = bootstrapped(
-                found, estimator, Resampler(cohort, bootstrap.strata), bootstrap, stream
+            estimates, complete = bootstrapped(
+                estimates, estimator, Resampler(cohort, bootstrap.strata), bootstrap, stream
             )
             if not complete:
                 short()
-        return found
+        return estimates

@@ -29,13 +29,13 @@ def cancel(studies: Annotated[list[str], typer.Argument(metavar="STUDY...", help
 def resume(study: StudyArgument, here: Here = False, workers: Workers = None) -> None:
     """Go on with a study that was cancelled, or whose chunks failed."""
     with opened() as service:
-        found = service.find(study)
-        if not service.resume(found) and not found.active:
-            return say(f"Study {found.id} has no work left.")
+        progress = service.find(study)
+        if not service.resume(progress) and not progress.active:
+            return say(f"Study {progress.id} has no work left.")
         if here:
-            return run_here(service, found.id, workers, Format.table)
+            return run_here(service, progress.id, workers, Format.table)
         service.queue()
-        say(f"Study {found.id} is queued. Follow it with: cohortq watch {found.id}")
+        say(f"Study {progress.id} is queued. Follow it with: cohortq watch {progress.id}")
 
 
 def extend(
@@ -46,11 +46,11 @@ def extend(
 ) -> None:
     """Add replicates. The results are those of having asked for so many at first."""
     with opened() as service:
-        service.extend(found := service.find(study), replicates)
+        service.extend(progress := service.find(study), replicates)
         if here:
-            return run_here(service, found.id, workers, Format.table)
+            return run_here(service, progress.id, workers, Format.table)
         service.queue()
-        say(f"Study {found.id} is queued. Follow it with: cohortq watch {found.id}")
+        say(f"Study {progress.id} is queued. Follow it with: cohortq watch {progress.id}")
 
 
 def delete(studies: Annotated[list[str], typer.Argument(metavar="STUDY...", help="Ids or names.")]) -> None:

@@ -77,10 +77,12 @@ def status(studies: Studies = None) -> None:
     from cohortq_service.progress import summary
 
     with opened() as service:
-        failed, chosen = False, _chosen(service, studies)
+        failed = False
+        chosen = _chosen(service, studies)
         for study in chosen if studies else chosen[:_STUDIES_SHOWN]:
             found = service.status(study)
-            progress, reasons = found.progress, failures(service.database, study)
+            progress = found.progress
+            reasons = failures(service.database, study)
             print(f"Study {study} ({progress.name}): {progress.state}\n  {summary(found)}")
             print(f"  {progress.chunks_done:,} of {progress.chunks:,} chunks done, {found.running} running")
             for scenario, analysis, reason, count in reasons[:_REASONS_SHOWN]:
@@ -180,8 +182,8 @@ def report(
 ) -> None:
     """Write a report: one HTML file that needs no network. Prints its path."""
     with opened() as service:
-        found = service.find(study)
-        service.report(found).write(
-            path := output or Path(f"report-{found.id}.html"), figures, figure_format.value
+        progress = service.find(study)
+        service.report(progress).write(
+            path := output or Path(f"report-{progress.id}.html"), figures, figure_format.value
         )
     print(path)

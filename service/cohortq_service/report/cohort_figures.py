@@ -19,45 +19,47 @@ def _of(rows: pd.DataFrame, quantity: str) -> pd.DataFrame:
 
 
 def _overall_curves(rows: pd.DataFrame, quantity: str) -> pd.DataFrame:
-    found = _of(rows, quantity)
-    return found[(found["term"] == "") & found["time"].notna()]
+    curves = _of(rows, quantity)
+    return curves[(curves["term"] == "") & curves["time"].notna()]
 
 
 def risks(rows: pd.DataFrame, time: str, reference: str) -> Drawn:
     order = list(rows["strategy"].unique())
     captions = {"risk": "Risk under each strategy", "risk_difference": f"Risk difference from “{reference}”"}
     for quantity, caption in captions.items():
-        if not len(found := _overall_curves(rows, quantity)):
+        if not len(curves := _overall_curves(rows, quantity)):
             continue
-        single, strategies = found["time"].nunique() == 1, list(found["strategy"].unique())
-        outcomes = dict(list(found.groupby("outcome", sort=False)))
+        single = curves["time"].nunique() == 1
+        strategies = list(curves["strategy"].unique())
+        outcomes = dict(list(curves.groupby("outcome", sort=False)))
         figure, axes = panels(
             list(outcomes), height=1 + 0.28 * len(strategies) if single else 2.9, sharey=single
         )
-        for own, part in zip(axes, outcomes.values(), strict=True):
+        for panel, part in zip(axes, outcomes.values(), strict=True):
             if single:
                 dots(
-                    own,
+                    panel,
                     [strategies.index(name) for name in part["strategy"]],
                     part["estimate"],
                     part["lower"],
                     part["upper"],
                 )
-                name_rows(own, strategies)
-                own.set_xlabel(f"{quantity.replace('_', ' ')} at {time} = {part['time'].iloc[0]:g}")
+                name_rows(panel, strategies)
+                panel.set_xlabel(f"{quantity.replace('_', ' ')} at {time} = {part['time'].iloc[0]:g}")
             else:
                 for name, line in part.groupby("strategy", sort=False):
-                    curve(own, line, [name for name in order if name].index(name), name)
-                own.set(xlabel=time, ylabel=quantity.replace("_", " "))
+                    curve(panel, line, [name for name in order if name].index(name), name)
+                panel.set(xlabel=time, ylabel=quantity.replace("_", " "))
             if quantity != "risk":
-                rule(own, **{"x" if single else "y": 0})
+                rule(panel, **{"x" if single else "y": 0})
         yield quantity, caption, legend(figure)
 
 
 def natural_course(rows: pd.DataFrame, time: str) -> Drawn:
     pairs = {}
     for quantity, title in (("risk", "risk of {}"), ("mean", "mean of {}")):
-        seen, simulated = _overall_curves(rows, f"observed_{quantity}"), _overall_curves(rows, quantity)
+        seen = _overall_curves(rows, f"observed_{quantity}")
+        simulated = _overall_curves(rows, quantity)
         for name, part in seen.groupby("outcome", sort=False):
             if len(part) > 1:
                 pairs[title.format(name)] = (
@@ -66,10 +68,10 @@ def natural_course(rows: pd.DataFrame, time: str) -> Drawn:
                 )
     if pairs := dict(list(pairs.items())[:12]):
         figure, axes = panels(list(pairs), height=2.4)
-        for own, (seen, simulated) in zip(axes, pairs.values(), strict=True):
-            curve(own, seen, 0, "observed")
-            curve(own, simulated.assign(lower=np.nan), 2, "natural course")
-            own.set_xlabel(time)
+        for panel, (seen, simulated) in zip(axes, pairs.values(), strict=True):
+            curve(panel, seen, 0, "observed")
+            curve(panel, simulated.assign(lower=np.nan), 2, "natural course")
+            panel.set_xlabel(time)
         yield (
             "natural_course",
             "The models' natural course beside the data. They should agree",
@@ -79,14 +81,14 @@ def natural_course(rows: pd.DataFrame, time: str) -> Drawn:
 
 def forest(rows: pd.DataFrame) -> Drawn:
     for quantity, title in _RATIOS.items():
-        found = _of(rows, quantity)
-        if len(found := found[found["term"] != ""].head(40)):
-            figure, (axes,) = panels([""], height=0.5 + 0.28 * len(found))
-            dots(axes, range(len(found)), found["estimate"], found["lower"], found["upper"])
-            name_rows(axes, list(found["term"]))
+        ratios = _of(rows, quantity)
+        if len(ratios := ratios[ratios["term"] != ""].head(40)):
+            figure, (axes,) = panels([""], height=0.5 + 0.28 * len(ratios))
+            dots(axes, range(len(ratios)), ratios["estimate"], ratios["lower"], ratios["upper"])
+            name_rows(axes, list(ratios["term"]))
             rule(axes, x=1)
             axes.set_xlabel(title.lower())
-            if axes.get_xlim()[1] > 8 * min(1.0, found[["estimate", "lower"]].min().min()):
+            if axes.get_xlim()[1] > 8 * min(1.0, ratios[["estimate", "lower"]].min().min()):
                 axes.set_xscale("log")
                 low, high = axes.get_xlim()
                 axes.xaxis.set(
@@ -104,17 +106,17 @@ def weights(rows: pd.DataFrame, time: str) -> Drawn:
         "effective_n": "effective sample size",
     }
     over_time = {
-        title: found
+        title: series
         for quantity, title in titles.items()
-        if len(found := _overall_curves(rows, quantity)) > 1
+        if len(series := _overall_curves(rows, quantity)) > 1
     }
     if over_time:
         figure, axes = panels(list(over_time), height=2.4)
         order = ["", *(name for name in rows["strategy"].unique() if name)]
-        for own, found in zip(axes, over_time.values(), strict=True):
-            for name, line in found.groupby("strategy", sort=False):
-                curve(own, line, order.index(name), name or "all rows")
-            own.set(xlabel=time, ylim=(0, 1.1 * found["estimate"].max()))
+        for panel, series in zip(axes, over_time.values(), strict=True):
+            for name, line in series.groupby("strategy", sort=False):
+                curve(panel, line, order.index(name), name or "all rows")
+            panel.set(xlabel=time, ylim=(0, 1.1 * series["estimate"].max()))
         yield "weights", "Weights and effective sample size over time", legend(figure)
     before, after = (_of(rows, quantity).head(40) for quantity in ("imbalance", "weighted_imbalance"))
     if len(before):
@@ -139,9 +141,11 @@ def weights(rows: pd.DataFrame, time: str) -> Drawn:
 
 
 def test_curve(rows: pd.DataFrame, level: float) -> Drawn:
-    if len(found := _of(rows, "test_statistic")):
+    if len(statistics := _of(rows, "test_statistic")):
         figure, (axes,) = panels([""])
-        axes.plot(found["term"].str.removeprefix("psi=").astype(float), found["estimate"], color="black")
+        axes.plot(
+            statistics["term"].str.removeprefix("psi=").astype(float), statistics["estimate"], color="black"
+        )
         z = NormalDist().inv_cdf(0.5 + level / 2)
         axes.axhspan(-z, z, color=style(1)["color"], alpha=0.15, linewidth=0)
         rule(axes, y=0)

@@ -31,52 +31,59 @@ def panels(titles: Sequence[str], height: float = 2.9, **shared: Any) -> tuple[F
     rows = -(-len(titles) // columns)
     figure = Figure(figsize=(min(9.0, 2.5 + 3.2 * columns), height * rows + 0.4), layout="constrained")
     axes = list(figure.subplots(rows, columns, squeeze=False, **shared).flat)
-    for own, title in zip(axes, titles, strict=False):
-        own.set_title(title)
+    for panel, title in zip(axes, titles, strict=False):
+        panel.set_title(title)
     for spare in axes[len(titles) :]:
         spare.remove()
     return figure, axes[: len(titles)]
 
 
 def legend(figure: Figure) -> Figure:
-    found = {
+    by_label = {
         label: line
         for axes in figure.axes
         for line, label in zip(*axes.get_legend_handles_labels(), strict=True)
     }
-    if found:
+    if by_label:
         figure.legend(
-            found.values(), found, loc="outside lower center", ncols=min(len(found), 4), handlelength=3
+            by_label.values(),
+            by_label,
+            loc="outside lower center",
+            ncols=min(len(by_label), 4),
+            handlelength=3,
         )
     return figure
 
 
 def curve(axes: Any, rows: pd.DataFrame, k: int, label: str) -> None:
     """With a band, or with bars where there are only a few times."""
-    own, few = style(k), len(rows) <= 8
+    look = style(k)
+    few = len(rows) <= 8
     axes.plot(
         rows["time"],
         rows["estimate"],
         label=f" {label}",
         linewidth=1.4,
-        **{**own, "marker": own["marker"] if few else ""},
+        **{**look, "marker": look["marker"] if few else ""},
         markersize=4,
     )
     known = rows.dropna(subset=["lower", "upper"])
     if len(rows) == 1:
-        axes.vlines(known["time"], known["lower"], known["upper"], color=own["color"], linewidth=1)
+        axes.vlines(known["time"], known["lower"], known["upper"], color=look["color"], linewidth=1)
     elif len(known):
         axes.fill_between(
-            known["time"], known["lower"], known["upper"], color=own["color"], alpha=0.13, linewidth=0
+            known["time"], known["lower"], known["upper"], color=look["color"], alpha=0.13, linewidth=0
         )
 
 
 def dots(
     axes: Any, places: Any, values: Any, lower: Any, upper: Any, k: int = 0, label: str | None = None
 ) -> None:
-    own = style(k)
-    axes.hlines(places, lower, upper, color=own["color"], linewidth=1.2)
-    axes.plot(values, places, own["marker"], color=own["color"], markersize=4.5, label=label and f" {label}")
+    look = style(k)
+    axes.hlines(places, lower, upper, color=look["color"], linewidth=1.2)
+    axes.plot(
+        values, places, look["marker"], color=look["color"], markersize=4.5, label=label and f" {label}"
+    )
 
 
 def name_rows(axes: Any, labels: Sequence[str]) -> None:

@@ -50,7 +50,9 @@ class Picture:
 
 class Report:
     def __init__(self, findings: Findings, provenance: Mapping[str, Any], labels: ValueLabels) -> None:
-        self._findings, self._provenance, self._spec = findings, provenance, provenance["spec"]
+        self._findings = findings
+        self._provenance = provenance
+        self._spec = provenance["spec"]
         self._level = provenance["spec"]["bootstrap"]["level"]
         self._results = findings.results({})
         self._labels = (
@@ -63,9 +65,9 @@ class Report:
     def pictures(self) -> dict[str, Picture]:
         """By a name that is safe for a file."""
         with matplotlib.rc_context(SETTINGS):
-            found = list(self._draw())
+            drawn = list(self._draw())
         names: dict[str, Picture] = {}
-        for picture in found:
+        for picture in drawn:
             name = re.sub(r"[^\w-]", "_", f"{picture.analysis}-{picture.name}".lstrip("-"))
             names[f"{name}-{len(names)}" if name.casefold() in map(str.casefold, names) else name] = picture
         return names
@@ -101,7 +103,8 @@ class Report:
             rows["quantity"].map(display.is_diagnostic).astype(bool)
             & ~rows["quantity"].str.contains("imbalance|test_statistic")
         ]
-        keys, seen = ["quantity", "strategy", "outcome", "term"], rows["quantity"].str.startswith("observed_")
+        keys = ["quantity", "strategy", "outcome", "term"]
+        seen = rows["quantity"].str.startswith("observed_")
         observed = rows[seen].assign(quantity=rows["quantity"][seen].str.removeprefix("observed_"))
         return rows[~seen][[*keys, "estimate"]].merge(
             observed[[*keys, "estimate"]].rename(columns={"estimate": "observed"}), how="left"
@@ -113,10 +116,11 @@ class Report:
         if len(rows) <= _UNFOLDED_ROWS:
             return {"": _table(rows)} if len(rows) else {}
         key = "scenario" if rows["scenario"].nunique() > 1 else "analysis"
-        return {name: _table(own.drop(columns=key)) for name, own in rows.groupby(key, sort=False)}
+        return {name: _table(of_group.drop(columns=key)) for name, of_group in rows.groupby(key, sort=False)}
 
     def html(self) -> str:
-        study, bootstrap = self._findings.study, self._spec["bootstrap"]
+        study = self._findings.study
+        bootstrap = self._spec["bootstrap"]
         sections = [
             {
                 "name": name,
@@ -188,14 +192,14 @@ def _table(frame: pd.DataFrame) -> dict[str, Any] | None:
 
 def _strategies(analyses: Mapping[str, Any]) -> list[tuple[str, str, list[str]]]:
     """Each strategy's name, its rules as the spec gives them, and the analyses that have it."""
-    found: dict[tuple[str, str], list[str]] = {}
+    analyses_by_rule: dict[tuple[str, str], list[str]] = {}
     for analysis, keys in analyses.items():
-        own = keys.get("strategies")
-        for name, rules in own.items() if isinstance(own, dict) else ():
+        strategies = keys.get("strategies")
+        for name, rules in strategies.items() if isinstance(strategies, dict) else ():
             if isinstance(rules, dict):  # another package's method may mean something else by the key
                 text = "; ".join(_rule(*pair) for pair in rules.items()) or "no intervention"
-                found.setdefault((name, text), []).append(analysis)
-    return [(*strategy, names) for strategy, names in found.items()]
+                analyses_by_rule.setdefault((name, text), []).append(analysis)
+    return [(*strategy, names) for strategy, names in analyses_by_rule.items()]
 
 
 def _rule(variable: str, rule: Any) -> str:

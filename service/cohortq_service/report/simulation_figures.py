@@ -52,12 +52,13 @@ def performance(
 
 
 def _by_scenario(rows: pd.DataFrame, level: float) -> Any:
-    scenarios, analyses = list(rows["scenario"].unique()), list(rows["analysis"].unique())
+    scenarios = list(rows["scenario"].unique())
+    analyses = list(rows["analysis"].unique())
     measures = [name for name in ("bias", "coverage") if rows[name].notna().any()]
     figure, axes = panels(
         [""] * len(measures), height=1.2 + 0.13 * len(scenarios) * (1 + len(analyses)), sharey=True
     )
-    for own, measure in zip(axes, measures, strict=True):
+    for panel, measure in zip(axes, measures, strict=True):
         for k, (analysis, part) in enumerate(rows.groupby("analysis", sort=False)):
             places = [
                 scenarios.index(name) + 0.7 * ((k + 0.5) / len(analyses) - 0.5) for name in part["scenario"]
@@ -65,7 +66,7 @@ def _by_scenario(rows: pd.DataFrame, level: float) -> Any:
             half = 1.96 * part[f"{measure}_mcse"]
             ends = (0, 1) if measure == "coverage" else (None, None)
             dots(
-                own,
+                panel,
                 places,
                 part[measure],
                 (part[measure] - half).clip(*ends),
@@ -73,17 +74,17 @@ def _by_scenario(rows: pd.DataFrame, level: float) -> Any:
                 k,
                 analysis,
             )
-        name_rows(own, scenarios)
-        rule(own, x=0 if measure == "bias" else level)
-        own.set_xlabel(measure)
-        own.locator_params("x", nbins=5)
+        name_rows(panel, scenarios)
+        rule(panel, x=0 if measure == "bias" else level)
+        panel.set_xlabel(measure)
+        panel.locator_params("x", nbins=5)
     return legend(figure)
 
 
 def _zips(rows: pd.DataFrame, each: pd.DataFrame, level: float) -> Any:
     figure, axes = panels(list(rows["scenario"] + ": " + rows["analysis"]), height=2.0, sharey=True)
     z = NormalDist().inv_cdf(0.5 + level / 2)
-    for own, row in zip(axes, rows.itertuples(), strict=True):
+    for panel, row in zip(axes, rows.itertuples(), strict=True):
         part = each[(each["scenario"] == row.scenario) & (each["analysis"] == row.analysis)].dropna(
             subset=["lower", "upper"]
         )
@@ -94,15 +95,15 @@ def _zips(rows: pd.DataFrame, each: pd.DataFrame, level: float) -> Any:
         ranks = np.unique(np.linspace(0, len(part) - 1, _LINES_A_ZIP).astype(int))
         shown = part.iloc[ranks]
         covers = (shown["lower"] <= row.truth) & (row.truth <= shown["upper"])
-        own.hlines(
+        panel.hlines(
             100 * (ranks + 0.5) / len(part),
             shown["lower"],
             shown["upper"],
             colors=np.where(covers, "#9CCDEB", style(2)["color"]),
             linewidth=0.7,
         )
-        own.axvline(row.truth, color="black", linewidth=0.8)
-        rule(own, y=100 * level)
-        own.locator_params("x", nbins=4)
+        panel.axvline(row.truth, color="black", linewidth=0.8)
+        rule(panel, y=100 * level)
+        panel.locator_params("x", nbins=4)
     axes[0].set_ylabel("centile")
     return figure
