@@ -74,9 +74,8 @@ def risk_sets(entry: Floats, exit: Floats, event: Flags, stratum: Ints, order: I
     delayed = len(order) > len(exit)
     ranks = rank_times(np.concatenate((exit, entry)) if delayed else exit, order)
     strata = _moments(ranks, order, stratum) if len(stratum) else np.zeros(ranks[order[-1]] + 1, np.int64)
-    # event times at or below each rank
     deaths = rows_with(event)
-    upto = np.zeros(len(strata), np.int64)
+    upto = np.zeros(len(strata), np.int64)  # event times at or below each rank
     for i in deaths:
         upto[ranks[i]] = 1
     opens = np.empty(len(strata), np.bool_)

@@ -58,9 +58,8 @@ class Weighting:
     """The weights of a sample's outcome rows: all 1 where the analysis has none."""
 
     def __init__(self, sampler: Sampler, cohort: Cohort) -> None:
-        # the weights do not keep the cohort alive
         self.sample = sampler.sample(cohort)
-        self._cohort = cohort
+        self._cohort = cohort  # the weights do not keep it alive
         self._truncates = sampler.options.truncate or any(e.options.truncate for e in sampler.entries)
         key = (sampler.key, sampler.weights_key)
         self._shared = cohort.shared(key, lambda: _Shared(sampler, cohort)) if sampler.entries else None
