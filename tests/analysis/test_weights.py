@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 
 from cohortq import InputError
-from support.studies import PERIODS, SPELLS, analyse, noted, people, pick, spec, workers
+from support.studies import PERIODS, SPELLS, analyse, noted, people, pick, spec, warned, workers
 
 
 def test_weights_on_paper():
@@ -79,7 +79,7 @@ def test_the_type_of_an_exposure_is_never_guessed_in_silence():
     guessed, notes = noted(frame, spec(SPELLS, model="level", weights=[entry]))
     assert "takes 'level', which has 3 values, as categorical" in notes
     told, notes = noted(frame, spec(SPELLS, model="level", weights=[{**entry, "type": "categorical"}]))
-    assert not notes and told.equals(guessed)
+    assert "as categorical" not in notes and told.equals(guessed)
 
 
 @pytest.mark.parametrize(
@@ -102,7 +102,7 @@ def test_mistakes(entry, message):
 def test_weights_that_do_not_suit_the_shape_of_the_data_are_noted():
     fixed, entry = workers().assign(a=lambda f: f.id % 2), {"exposure": "a", "model": "z"}
     assert "multiplies the weight by itself" in noted(fixed, spec(PERIODS, model="a", weights=[entry]))[1]
-    assert not noted(fixed, spec(PERIODS, model="a", weights=[{**entry, "where": "t == first(t)"}]))[1]
+    assert not warned(fixed, spec(PERIODS, model="a", weights=[{**entry, "where": "t == first(t)"}]))
     lost = people().assign(lost=lambda f: 1 - f.event)
     assert (
         "leave at different times"

@@ -32,7 +32,7 @@ def test_a_replay_gives_the_stored_numbers_and_their_data(shell, study, tmp_path
         stored = client.results(1, replicates=True).query("replicate == 7").reset_index(drop=True)
         results, data = client.replay(1, 7)
     pd.testing.assert_frame_equal(results, stored, check_exact=True)
-    again = cohortq.analyze(data, study, overrides={"bootstrap.replicates": 0})
+    again, _ = noted(data, study, **{"bootstrap.replicates": 0})
     np.testing.assert_allclose(pick(again, "risk"), pick(stored, "risk"), rtol=1e-8)
     assert "no replicate 41" in shell.error("replay", 1, "--replicate=41")
     record = json.loads(shell("provenance", 1).stdout)
@@ -66,6 +66,7 @@ def test_each_scenario_stops_at_its_monte_carlo_error_whatever_the_chunks():
     stop = {
         "stop": {"mcse": 0.012, "quantity": "log_hr"},
         "simulation.replicates": 5000,
+        "simulation.truth_n": 200_000,
         "simulation.grid.n": [200, 1000],
     }
     wanted, notes = noted(None, SIMULATION, **stop)
@@ -96,8 +97,8 @@ def test_deleting_the_last_study_of_a_data_set_deletes_the_data(database, study)
             return connection.scalar(text(f"SELECT count(*) FROM {table}"))
 
     with Client(database.url) as client:
-        client.run(study, workers=1)
-        client.submit(study, overrides={"seed": 9})
+        client.run(study, workers=1, overrides={"data.store": "used"})
+        client.submit(study, overrides={"seed": 9, "data.store": "used"})
         client.delete(1)
         assert (rows("datasets"), rows("results"), rows("chunk_outputs"), list(client.list().id)) == (
             1,

@@ -65,7 +65,7 @@ def test_names_stay_text_and_each_method_gets_its_figures(tmp_path):
 @pytest.mark.usefixtures("shell")
 def test_a_simulation_gets_its_performance_and_zip_plots(tmp_path):
     with Client(home=tmp_path) as client:
-        client.run(SIMULATION, workers=1)
+        client.run(SIMULATION, workers=1, overrides={"simulation.truth_n": 50_000})
         figures = client.figures(1)
     assert list(figures) == ["performance_1", "zip"]
     assert len(figures["zip"].axes[0].collections[0].get_segments()) == 12

@@ -143,7 +143,8 @@ def test_a_data_set_in_many_parts_comes_back_whole(database, monkeypatch):
     monkeypatch.setattr(datasets, "_PART", 500)
     table = prepare_study(spec(SPELLS, model="a"), data=people()).table
     datasets.store_dataset(database, table)
-    assert (datasets.load_dataset(database, table.content_hash).columns["z"] == people().z).all()
+    assert (datasets.load_dataset(database, table.content_hash).columns["z"].values == people().z).all()
+    assert datasets.value_labels(database, table.content_hash) == {}
 
 
 def test_a_higher_priority_is_sent_first(ledger):

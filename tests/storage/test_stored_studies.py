@@ -28,7 +28,6 @@ READS = {
     "replicates": lambda client: client.results("cohort", replicates=True, time=3),
     "coefficients": lambda client: client.coefficients("cohort"),
     "simulated": lambda client: client.simulated("cohort"),
-    "data": lambda client: client.replay("cohort", 1)[1].drop_duplicates("original_id").head(0),
     "simulation": lambda client: client.results("small"),
     "failures": lambda client: client.failures("small"),
     "studies": lambda client: client.list(),
@@ -66,6 +65,16 @@ def test_a_released_database_opens(empty_url, path):
     for name, text in exports(empty_url).items():
         then, now = (pd.read_csv(io.StringIO(t), dtype=str) for t in (stored["exports"][name], text))
         pd.testing.assert_frame_equal(now[then.columns], then)
+    assert_resample_is_of_the_stored_rows(empty_url, stored["tables"]["dataset_parts"])
+
+
+def assert_resample_is_of_the_stored_rows(url, parts):
+    content = b"".join(base64.b64decode(part["content"]) for part in parts)
+    rows = pd.read_parquet(io.BytesIO(content)).set_index(["id", "t"])
+    with Client(url) as client, warnings.catch_warnings(action="ignore"):
+        drawn = client.replay("cohort", 1)[1].drop(columns="id").set_index(["original_id", "t"])
+    assert len(drawn) > 100
+    assert drawn.to_numpy().tolist() == rows.loc[drawn.index, drawn.columns].to_numpy().tolist()
 
 
 def test_the_current_schema_has_its_fixture():

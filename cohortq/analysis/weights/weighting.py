@@ -14,7 +14,7 @@ from cohortq.analysis.weights.diagnostics import (
 )
 from cohortq.analysis.weights.fitting import Intervention, Weights
 from cohortq.analysis.weights.pooled import PooledWeights
-from cohortq.common.arrays import Floats, subset
+from cohortq.common.arrays import Floats, Ints, subset
 from cohortq.data.cohort import Cohort
 from cohortq.data.pooled import PooledCohorts
 from cohortq.results.vocabulary import Key
@@ -92,16 +92,19 @@ class Weighting:
         balance = self._shared.weights.balance(final) if stream.replicate == 0 else {}
         return estimates.adding(self._shared.diagnostics | balance)
 
-    def explain(self, *, product_used: bool = True) -> Explanation:
-        """Without `product_used`, no estimate rests on the product of all entries, so nothing is said of its size."""
+    def explain(self, weighted: Ints | None = None) -> Explanation:
+        """`weighted` are the positions whose product of all entries an estimate rests on, if not all."""
         notes = list(self.sample.notes)
         if self._shared is None:
             return Explanation(notes, [])
         weights = self._shared.weights
         notes += nonpositivity_warnings(weights.nonpositive())
-        if product_used:
-            notes += dominance_warnings(self.full[0], self._cohort.count(self.sample.rows))
-        if product_used and self._truncates:
+        weighted = np.arange(len(self.sample.rows)) if weighted is None else weighted
+        if len(weighted):
+            notes += dominance_warnings(
+                self.full[0][weighted], self._cohort.count(self.sample.rows)[weighted]
+            )
+        if len(weighted) and self._truncates:
             notes += weights.undone_by_truncation(self._shared.followed(None)[0])
         of_models, table = weights.explain()
         return Explanation(notes + of_models, table)

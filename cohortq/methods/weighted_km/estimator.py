@@ -143,9 +143,11 @@ class KaplanMeierEstimator(Estimator):
         return Estimates(self._table.keys, self._table.estimates(values))
 
     def explain(self, stream: Stream) -> Explanation:
-        product_used = any(strategy.rules and strategy.takes_all_weights for strategy in self._strategies)
+        weighted = np.zeros(len(self._count), dtype=bool)
+        for strategy, positions in zip(self._strategies, self._rows, strict=True):
+            weighted[positions] |= bool(strategy.rules) and strategy.takes_all_weights
         has_exposures = any(entry.exposure for entry in self._options.weights)
-        notes, table, _ = self._weighting.explain(product_used=product_used or not has_exposures)
+        notes, table, _ = self._weighting.explain(np.flatnonzero(weighted) if has_exposures else None)
         rows = np.arange(len(self._count))
         everybody = self._steps.tally(rows, np.ones(len(rows)), self._count)[:, 0]
         for name, curve in zip(self._names, self._full, strict=True):
