@@ -40,6 +40,7 @@ class Cox(NamedTuple):
 
 @kernel
 def prepare(x: Floats, sets: RiskSets, copies: Floats, weight: Floats, efron: bool) -> Cox:
+    """A fit's data and work space, for x of (terms, rows). A step is an event time, or with Efron's ties one event."""
     widen()
     times = len(sets.opens)
     by_row = np.empty((5, len(copies)))
@@ -289,6 +290,10 @@ def _at(problem: Cox, beta: Floats) -> float:
 def partial_likelihood(
     problem: Cox, beta: Floats, score: Floats, information: Floats, scale: Floats
 ) -> float:
+    """log L = sum over events of w x'b - sum over steps of w log(sum over the risk set of w exp(x'b)).
+
+    It fills `score` (terms), the lower triangle of `information` (terms, terms), and `scale`, its uncentred diagonal.
+    """
     widen()
     value = _at(problem, beta)
     x = problem.x
@@ -311,6 +316,7 @@ def partial_likelihood(
 
 @kernel
 def information_factor(problem: Cox, beta: Floats, aliased: Flags) -> Floats:
+    """(terms, terms): the information at `beta`, factored for `newton.solve`."""
     p = len(beta)
     work = np.zeros((p + 2, p))
     partial_likelihood(problem, beta, work[p], work[:p], work[p + 1])

@@ -151,6 +151,7 @@ def spread_out(
 @likelihood(Glm)
 @kernel
 def glm_likelihood(problem: Glm, beta: Floats, score: Floats, information: Floats, scale: Floats) -> float:
+    """The weighted log likelihood at `beta`. It fills the score X'W(y - mean) and the information X'WVX."""
     matrix = problem.matrix
     p = len(beta)
     work = np.ones((5, min(len(problem.y), max(BLOCK, longest_group(matrix.starts)))))

@@ -13,6 +13,7 @@ from cohortq.kernels.jit import kernel
 
 @kernel
 def lag(x: Floats, starts: Ints, k: int, fill: Floats) -> Floats:
+    """out[i] = x[i - k] within a person, or fill[i] before their first row. `starts` has each person's first row."""
     out = np.empty(len(x))
     for person in range(len(starts) - 1):
         for i in range(starts[person], starts[person + 1]):
@@ -22,6 +23,7 @@ def lag(x: Floats, starts: Ints, k: int, fill: Floats) -> Floats:
 
 @kernel
 def cumulative(x: Floats, starts: Ints, k: int, mean: bool) -> Floats:
+    """out[i] = the sum or the mean of a person's x up to row i - k, or 0 if there is no such row."""
     out = np.zeros(len(x))
     for person in range(len(starts) - 1):
         total = 0.0
@@ -44,6 +46,7 @@ def window(x: Floats, starts: Ints, nearest: int, furthest: int) -> Floats:
 
 @kernel
 def ever(x: Floats, starts: Ints) -> Floats:
+    """out[i] = 1 once a person's x has been non-zero, row i included. It is missing while that is unknown."""
     out = np.empty(len(x))
     for person in range(len(starts) - 1):
         state = 0.0
@@ -56,6 +59,7 @@ def ever(x: Floats, starts: Ints) -> Floats:
 
 @kernel
 def since(x: Floats, starts: Ints) -> Floats:
+    """out[i] = the rows since a person's x was last non-zero, or 0 if it never was."""
     out = np.empty(len(x))
     for person in range(len(starts) - 1):
         periods = 0.0

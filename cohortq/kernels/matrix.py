@@ -175,6 +175,7 @@ def _peel(x: Floats, y: Floats, kind: Ints, firsts: Ints) -> int:
 
 @kernel
 def gather(source: Floats, rows: Ints) -> Floats:
+    """source[:, rows], of (columns, rows)."""
     out = np.empty((len(source), len(rows)))
     for j in range(len(source)):
         column = source[j]
@@ -229,6 +230,7 @@ def block_predictor(matrix: Matrix, beta: Floats, base: Floats, first: int, last
 
 @kernel
 def predictor(matrix: Matrix, beta: Floats) -> Floats:
+    """X b, with a value for each row."""
     eta = np.empty(matrix.starts[-1])
     block_predictor(matrix, beta, group_predictor(matrix, beta), np.int64(0), len(matrix.starts) - 1, eta)  # type: ignore[arg-type]
     return eta

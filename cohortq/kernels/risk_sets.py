@@ -43,6 +43,7 @@ def rank_times(times: Floats, order: Ints) -> Ints:
 
 @kernel
 def rows_with(event: Flags) -> Ints:
+    """np.flatnonzero(event), without a branch in the loop."""
     rows = np.empty(len(event) + 1, np.int64)
     events = 0
     for i in range(len(event)):

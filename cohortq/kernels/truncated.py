@@ -43,6 +43,7 @@ def _moments(low: float, high: float) -> tuple[float, float, float, float, float
 def truncated_likelihood(
     problem: Truncated, theta: Floats, score: Floats, information: Floats, scale: Floats
 ) -> float:
+    """The weighted log likelihood of a truncated normal, at theta = (b / s^2, -1 / (2 s^2)), in which it is concave."""
     x = problem.x
     y = problem.y
     weight = problem.weight

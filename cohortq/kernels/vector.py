@@ -28,6 +28,7 @@ _ATANH_SERIES = tuple(2 / k for k in range(19, 0, -2))
 
 
 def multiply_add(builder: Any, suffix: str, arguments: list[Any]) -> Any:
+    """The LLVM call for a * b + c."""
     kind = arguments[0].type
     signature = ir.FunctionType(kind, [kind] * 3)
     function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.fmuladd.{suffix}")
@@ -35,6 +36,7 @@ def multiply_add(builder: Any, suffix: str, arguments: list[Any]) -> Any:
 
 
 def repeated(builder: Any, value: Any, width: int) -> Any:
+    """An LLVM vector with `value` in each of its `width` lanes."""
     empty = ir.VectorType(value.type, width)(None)
     return builder.shuffle_vector(builder.insert_element(empty, value, _INDEX(0)), empty, _picks([0] * width))
 

@@ -12,7 +12,8 @@ import numpy as np
 from cohortq.analysis.contract import Context, Estimates, Estimator, Explanation
 from cohortq.analysis.estimand import Estimand
 from cohortq.analysis.gestimation.exposure_test import ExposureTest
-from cohortq.analysis.gestimation.histories import Histories, Nested, NestedOptions
+from cohortq.analysis.gestimation.histories import Histories
+from cohortq.analysis.gestimation.nested import Nested, NestedOptions
 from cohortq.analysis.gestimation.roots import only_root, refine, root_of_resample
 from cohortq.analysis.streams import Stream
 from cohortq.analysis.times import coarse_event_times

@@ -13,7 +13,8 @@ import numpy as np
 from cohortq.analysis.contract import Context, Estimates, Estimator, Explanation
 from cohortq.analysis.contrasts import contrasts, share
 from cohortq.analysis.estimand import Estimand
-from cohortq.analysis.gestimation.histories import Histories, Nested, NestedOptions
+from cohortq.analysis.gestimation.histories import Histories
+from cohortq.analysis.gestimation.nested import Nested, NestedOptions
 from cohortq.analysis.gestimation.roots import only_root, root_of_resample
 from cohortq.analysis.strategies.support import Support
 from cohortq.analysis.streams import Stream

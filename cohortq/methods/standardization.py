@@ -6,6 +6,7 @@ together, the risk that this gives is the mean of 1 - S_i.
 """
 
 import json
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 
@@ -35,7 +36,7 @@ from cohortq.data.periods import (
 )
 from cohortq.engine.strategies import NATURAL, Limit, Strategies, compile_strategies
 from cohortq.errors import EstimationError, InputError, located, shown
-from cohortq.kernels.matrix import constant_within, group_starts, predictor
+from cohortq.kernels.matrix import Matrix, constant_within, group_starts, predictor
 from cohortq.kernels.risk import expected_events
 from cohortq.language.checker import condition
 from cohortq.language.formula import compile_formula
@@ -205,43 +206,44 @@ class StandardizationEstimator(Estimator):
             for chosen in (self._events, slice(None))
         ]
         future = Future(cohort, method.future, entry_rows, entry, end)
-        self._futures = {}
         self._notes = part_periods(cohort, cohort[options.event])
-        self._natural = {
-            name for name, rules in method.strategies.items() if not rules
-        }  # those that change nobody
-        for name, rules in method.strategies.items():
-            with located(f"strategies.{name}" if rules else "model"):
-                under = future.under(rules)
-                self._futures[name] = design.by_person(under, future.rows)
-            for variable in rules:
-                support = Support.of(cohort[variable][sample.rows])
-                if lacking := support.lacks(under[variable][future.rows]).mean():
-                    self._notes.append(support.warning(name, variable, lacking))
-            if rules and all(future.leaves_unchanged(under, variable) for variable in rules):
-                self._natural.add(name)
-                self._notes.append(changes_nobody(name))
-            elif rules:
-                method.check_against_weights(name)
-        firsts = {
-            name
-            for call in method.histories
-            if call.function == "first"
-            for name in method.future.reads(call)
-        }
-        if future.has_history and (
-            kept := firsts & {name for rules in method.strategies.values() for name in rules}
-        ):
-            self._notes.append(
-                warning(
-                    f"strategies act from entry, so first({min(kept)}) stays as it was for people with earlier rows."
-                )
-            )
+        self._futures: dict[str, Matrix] = {}
+        # The strategies that change nobody.
+        self._natural = {name for name, rules in method.strategies.items() if not rules}
+        for name in method.strategies:
+            self._add_future(name, future, cohort)
+        if future.has_history:
+            self._notes += self._first_values_kept()
         self._times = reported_periods(options.times, self._start, self._periods)
         self._keys = self._result_keys()
-        self.work = (50.0 if options.weights else 15.0) * len(rows) + 3.0 * len(future.rows) * len(
-            self._futures
-        )
+        work_of_fit = (50.0 if options.weights else 15.0) * len(rows)
+        self.work = work_of_fit + 3.0 * len(future.rows) * len(self._futures)
+
+    def _add_future(self, strategy: str, future: Future, cohort: Cohort) -> None:
+        """Everybody's rows of the design matrix under one strategy, and any doubts about it."""
+        method = self._method
+        rules = method.strategies[strategy]
+        with located(f"strategies.{strategy}" if rules else "model"):
+            under = future.under(rules)
+            self._futures[strategy] = method.design.by_person(under, future.rows)
+        for variable in rules:
+            support = Support.of(cohort[variable][self._weighting.sample.rows])
+            if lacking := support.lacks(under[variable][future.rows]).mean():
+                self._notes.append(support.warning(strategy, variable, lacking))
+        if rules and all(future.leaves_unchanged(under, variable) for variable in rules):
+            self._natural.add(strategy)
+            self._notes.append(changes_nobody(strategy))
+        elif rules:
+            method.check_against_weights(strategy)
+
+    def _first_values_kept(self) -> Iterator[Note]:
+        method = self._method
+        firsts = [call for call in method.histories if call.function == "first"]
+        read = {name for call in firsts for name in method.future.reads(call)}
+        if kept := read & {name for rules in method.strategies.values() for name in rules}:
+            yield warning(
+                f"strategies act from entry, so first({min(kept)}) stays as it was for people with earlier rows."
+            )
 
     def _entries(self, cohort: Cohort, sample: Sample, time: Floats) -> tuple[Ints, Floats]:
         """The population that is averaged over: each person's first row at risk, and its period."""

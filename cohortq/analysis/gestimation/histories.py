@@ -1,132 +1,24 @@
-"""What both structural models need: whole histories, the exposure model, and weights to the end of follow-up."""
+"""Whole histories of exposure for g-estimation, with weights to the end of follow-up."""
 
 from functools import cached_property
-from typing import Annotated, Literal, Self
 
 import numpy as np
-from pydantic import Field, model_validator
 
 from cohortq.analysis.coefficients import coefficient_table, fit_notes
-from cohortq.analysis.contract import Context, Explanation, Method
+from cohortq.analysis.contract import Explanation
 from cohortq.analysis.exposure_past import never_stopped, persistent_residuals
 from cohortq.analysis.gestimation.end_doubts import end_set_by_outcome, exposure_follows_end
-from cohortq.analysis.sample import FollowUpOptions, Sampler
+from cohortq.analysis.gestimation.nested import Nested
 from cohortq.analysis.weights.weighting import Weighting
 from cohortq.common.arrays import Flags, Floats, Ints
 from cohortq.common.notes import Note, information
 from cohortq.data.cohort import Cohort
-from cohortq.data.periods import as_periods, period_layout, require_whole_histories
-from cohortq.engine.strategies import Setting
 from cohortq.errors import EstimationError, InputError, located
-from cohortq.kernels.matrix import constant_within, group_starts
-from cohortq.language.checker import condition, number
-from cohortq.language.formula import compile_formula
-from cohortq.language.parser import parse
-from cohortq.language.tree import Name
-from cohortq.models.design import Design
-from cohortq.models.regression import Family, Fit, Regression
-from cohortq.spec.schema import Section
+from cohortq.kernels.matrix import group_starts
+from cohortq.language.tree import Expression, Name
+from cohortq.models.regression import Fit, Regression
 
 _MODEL = "exposure.model"
-
-
-class ExposureOptions(Section):
-    name: str
-    model: str
-    where: str | None = None
-    type: Literal["binary", "continuous"] | None = None
-
-
-class NestedOptions(FollowUpOptions):
-    event: str
-    exposure: ExposureOptions
-    follow_up_end: Setting | None = None
-    psi_range: Annotated[list[float], Field(min_length=2, max_length=2)] | None = None
-
-    @model_validator(mode="after")
-    def _suitable(self) -> Self:
-        if self.truncate or any(w.exposure or w.numerator or w.truncate for w in self.weights):
-            raise ValueError(
-                "here `weights` takes `censoring` entries only, with no `numerator` and no `truncate`."
-            )
-        if self.psi_range and self.psi_range[0] >= self.psi_range[1]:
-            raise ValueError("`psi_range` must be two rising numbers.")
-        return self
-
-
-class Nested(Method):
-    def __init__(self, options: NestedOptions, cohort: Cohort, context: Context) -> None:
-        super().__init__(options, cohort, context)
-        cohort.require_follow_up()
-        self.nested = options
-        exposure = options.exposure
-        self._layout = period_layout(cohort.layout)
-        scope = self._layout.scope
-        with located("event"):
-            scope.require_number(options.event)
-        with located("exposure.name"):
-            scope.require_number(exposure.name)
-        with located("where"):
-            where = condition(options.where, scope)
-        with located("exposure.where"):
-            self.exposable = condition(exposure.where, scope)
-        with located("follow_up_end"):
-            self.end = (
-                None if options.follow_up_end is None else number(parse(str(options.follow_up_end)), scope)
-            )
-        with located("exposure.model"):
-            formula = compile_formula(exposure.model, scope, context.terms)
-            trees = [factor.tree for factor in formula.factors]
-            if not formula.intercept or Name(exposure.name) in trees:
-                raise InputError(f"this must have an intercept, and '{exposure.name}' only through its past.")
-        if cohort.layout.time is None and any(map(self._layout.histories, trees)):
-            require_whole_histories(cohort, cohort.at_risk)
-        if options.complete_cases:
-            raise InputError(
-                "complete_cases: a history cannot skip rows. Censor people at their first gap, with `weights`."
-            )
-        self.spell_exit = cohort.layout.exit
-        entry = cohort.intervals[0][cohort.at_risk]
-        mend = "Derive the times from each person's entry, or give one row per period."
-        cohort.refuse(
-            cohort.at_risk[np.abs(entry - np.rint(entry)) > 1e-9], "a spell begins within a period", mend
-        )
-        periods = self.periods(cohort)
-        self.sampler = Sampler(options, [options.event], periods, context.terms, where, [])
-        followed = self.sampler.sample(periods).followed
-        rows = followed[self._exposable(periods, followed)]
-        known = followed[~np.isnan(periods[exposure.name][followed])]
-        self.decided_once = constant_within(
-            periods[exposure.name][known], group_starts(periods.person[known])
-        )
-        with located("exposure.model"):
-            self.design = Design(formula, periods, rows)
-        binary = np.isin(periods[exposure.name][rows], (0, 1)).all()
-        if exposure.type == "binary" and not binary:
-            raise InputError(
-                f"exposure.type: '{exposure.name}' is not 0 or 1. Remove this key, or derive such a column."
-            )
-        self.family: Family = "logistic" if binary and exposure.type != "continuous" else "normal"
-
-    def periods(self, cohort: Cohort) -> Cohort:
-        endings = [self.nested.event, *(entry.censoring or "" for entry in self.nested.weights)]
-        return cohort if cohort.layout.time is not None else as_periods(cohort, self._layout, endings)
-
-    def doubts(self) -> list[Note]:
-        terms = [factor.tree for factor in self.design.formula.factors]
-        return self.sampler.doubts(self.periods(self._cohort), terms)
-
-    def modelled(self, cohort: Cohort, followed: Ints) -> Ints:
-        """The positions on which exposure is decided. One that never changes is decided once."""
-        positions = self._exposable(cohort, followed)
-        if self.decided_once:
-            return positions[group_starts(cohort.person[followed[positions]])[:-1]]
-        return positions
-
-    def _exposable(self, cohort: Cohort, followed: Ints) -> Ints:
-        if not len(positions := np.flatnonzero(cohort.holds(self.exposable, followed, "exposure.where"))):
-            raise InputError("exposure.where: this holds on no row. Widen it.")
-        return positions
 
 
 class Histories:
@@ -134,7 +26,6 @@ class Histories:
 
     def __init__(self, method: Nested, cohort: Cohort, *, whole_periods: bool = False) -> None:
         """With `whole_periods`, a last period that the end of follow-up cuts short is left out, for everybody."""
-        options = method.nested
         self.weighting = Weighting(method.sampler, cohort)
         sample = self.weighting.sample
         self._kept = sample.uncensored(0)
@@ -143,23 +34,15 @@ class Histories:
         exits = (
             time + 1 if method.spell_exit is None else np.minimum(time + 1, cohort[method.spell_exit][rows])
         )
-        ends = np.full(len(rows), exits.max())
-        if method.end is not None:
-            ends = cohort.known(method.end, rows, "follow_up_end", "for everybody, the dead too")
-            changed = (np.diff(cohort.person[rows], prepend=-1) == 0) & (np.diff(ends, prepend=0) != 0)
-            cohort.refuse(
-                rows[changed], "follow_up_end changes within a person", "It must be known at entry."
-            )
-            cohort.refuse(
-                rows[time >= ends],
-                "follow-up goes on after follow_up_end",
-                "Leave those rows out with `where`.",
-            )
+        ends = np.full(len(rows), exits.max()) if method.end is None else _ends(method.end, cohort, rows)
         if whole_periods:
             ends = np.floor(ends + 1e-9)
-            self._kept, rows, time, exits, ends = (
-                x[time < ends] for x in (self._kept, rows, time, exits, ends)
-            )
+            within = time < ends
+            self._kept = self._kept[within]
+            rows = rows[within]
+            time = time[within]
+            exits = exits[within]
+            ends = ends[within]
             if not len(rows):
                 raise InputError("follow_up_end: nobody is followed for a whole period. Use shorter periods.")
 
@@ -177,41 +60,47 @@ class Histories:
             rows[first[self.exit - self.entry != np.diff(starts)]], "periods are skipped after entry", mend
         )
 
-        censored = ~sample.staying[self._kept][last]
-        ending = cohort[options.event][rows[last]]
-        self.case = (ending == 1) & ~censored
-        if not self.case.any():
-            raise EstimationError(f"there are no events: '{options.event}' is never 1 in the rows used.")
-        early = ~self.case & ~censored & ((exits[last] < self.end - 1e-9) | np.isnan(ending))
-        mend = "Give each person's own `follow_up_end`, or add a `censoring` entry to `weights` for those who leave."
-        cohort.refuse(
-            rows[last[early]], "follow-up stops before its end, with no event and no censoring,", mend
-        )
-
+        self._method = method
+        self.case = self._cases(cohort, censored=~sample.staying[self._kept][last], exit=exits[last])
         self.modelled = method.modelled(cohort, rows)
-        needed = self.case[self.owner]
-        needed[self.modelled] = True
-        cohort.known(
-            Name(options.exposure.name), rows[needed], options.exposure.name, "or censor them before that"
-        )
-        self.exposure = cohort[options.exposure.name][rows]
-        self.exposure[np.isnan(self.exposure)] = self.exposure[needed][
-            0
-        ]  # where it enters nothing but the range
-        if np.ptp(self.exposure[self.modelled]) == 0:
-            raise EstimationError(
-                f"'{options.exposure.name}' never varies where it is modelled, so it has no effect to estimate."
-            )
+        self.exposure = self._known_exposure(cohort)
         with located("exposure.model"):
             self.x = method.design.matrix(cohort, rows[self.modelled])
-        self._method = method
         self.terms = method.design.terms
-        self.span = (
-            self.end - self.entry
-        )  # K, on which the unexposed outcomes depend, and so exposure must not
+        # K, on which the unexposed outcomes depend, and so exposure must not.
+        self.span = self.end - self.entry
         if np.ptp(self.span) > 0:
             self.x = np.vstack([self.x, self.span[self.owner[self.modelled]]])
             self.terms = [*self.terms, "K"]
+
+    def _cases(self, cohort: Cohort, censored: Flags, exit: Floats) -> Flags:
+        """Who has the event. Everybody else must be `censored`, or reach their end of follow-up."""
+        event = self._method.nested.event
+        last_rows = self.rows[self.starts[1:] - 1]
+        ending = cohort[event][last_rows]
+        case = (ending == 1) & ~censored
+        if not case.any():
+            raise EstimationError(f"there are no events: '{event}' is never 1 in the rows used.")
+        early = ~case & ~censored & ((exit < self.end - 1e-9) | np.isnan(ending))
+        mend = "Give each person's own `follow_up_end`, or add a `censoring` entry to `weights` for those who leave."
+        cohort.refuse(
+            last_rows[early], "follow-up stops before its end, with no event and no censoring,", mend
+        )
+        return case
+
+    def _known_exposure(self, cohort: Cohort) -> Floats:
+        name = self._method.nested.exposure.name
+        needed = self.case[self.owner]
+        needed[self.modelled] = True
+        cohort.known(Name(name), self.rows[needed], name, "or censor them before that")
+        exposure = cohort[name][self.rows]
+        # Where it is not needed it enters nothing but the range, so any known value will do.
+        exposure[np.isnan(exposure)] = exposure[needed][0]
+        if np.ptp(exposure[self.modelled]) == 0:
+            raise EstimationError(
+                f"'{name}' never varies where it is modelled, so it has no effect to estimate."
+            )
+        return exposure
 
     @cached_property
     def unit(self) -> float:
@@ -252,3 +141,15 @@ class Histories:
         if self._method.family == "logistic":
             stopped = never_stopped(name, _MODEL, *rows, f'Give it where = "lag({name}) == 0".')
         return stopped or persistent_residuals(name, _MODEL, *rows)
+
+
+def _ends(end: Expression, cohort: Cohort, rows: Ints) -> Floats:
+    """`follow_up_end` on each row."""
+    ends = cohort.known(end, rows, "follow_up_end", "for everybody, the dead too")
+    changed = (np.diff(cohort.person[rows], prepend=-1) == 0) & (np.diff(ends, prepend=0) != 0)
+    cohort.refuse(rows[changed], "follow_up_end changes within a person", "It must be known at entry.")
+    after_end = cohort.intervals[0][rows] >= ends
+    cohort.refuse(
+        rows[after_end], "follow-up goes on after follow_up_end", "Leave those rows out with `where`."
+    )
+    return ends

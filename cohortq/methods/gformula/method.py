@@ -91,25 +91,31 @@ class GFormula(Method):
             options.reference,
             json.dumps(options.strategies),
         )
+        self.loop = self._loop(periods)
+        self.program = cache(self._program)
+        self.carried = self._carried()
+
+    def _loop(self, periods: Cohort) -> Loop:
         followed = self.sampler.sample(periods).followed
-        numbers = [name for name in self._set_by_rules if layout.scope.columns[name] is None]
-        self.loop = Loop(
+        numbers = [name for name in self._set_by_rules if self.layout.scope.columns[name] is None]
+        return Loop(
             self.layout,
             self.variables,
             self.causes,
             self.strategies,
-            following,
+            self._following,
             self.first_period,
             self._described(),
             {name: Support.of(periods[name][followed]) for name in numbers},
         )
-        self.program = cache(self._program)
-        self.carried: set[str] = set()
-        for k in range(
-            max(len(equation.sources) for equation in self.equations)
-        ):  # every candidate is checked
-            chosen = {e.name: min(k, len(e.sources) - 1) for e in self.equations}
-            self.carried |= self.loop.compile(chosen, "course", aliased=False)[1]
+
+    def _carried(self) -> set[str]:
+        """The columns that keep their value at entry, under any candidate. Compiling each also checks it."""
+        carried: set[str] = set()
+        for k in range(max(len(equation.sources) for equation in self.equations)):
+            chosen = {equation.name: min(k, len(equation.sources) - 1) for equation in self.equations}
+            carried |= self.loop.compile(chosen, "course", aliased=False)[1]
+        return carried
 
     def _fix_equations(self, periods: Cohort) -> None:
         fitted = self.rows(periods).fitted
