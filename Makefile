@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench calibrate install constraints
+.PHONY: demo test test-long lint bench calibrate install constraints
 
 demo: install demo/nhefs.toml
 	$(BIN)/cohortq run demo/nhefs.toml
@@ -13,6 +13,10 @@ demo/nhefs.toml: | install
 
 test: .venv/dev install
 	$(BIN)/python -m pytest --numprocesses=2 --dist=loadfile
+
+# Every independent value of ../shared, through Celery.
+test-long: .venv/dev install
+	$(BIN)/python -m pytest -m long
 
 lint: .venv/dev
 	$(BIN)/ruff check .

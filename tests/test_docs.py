@@ -49,6 +49,8 @@ def test_commands(demo, page):
 
 @pages_with("toml")
 def test_specs(demo, page):
+    for block in blocks(page, "csv"):
+        (demo[0].folder / "visits.csv").write_text(block)
     for block in blocks(page, "toml"):
         (demo[0].folder / "block.toml").write_text(block)
         done = demo[0]("run", "block.toml", "--format=csv")

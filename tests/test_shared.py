@@ -16,20 +16,23 @@ from support import ROOT
 CHECK = ROOT.parent / "shared" / "check"
 
 
-@pytest.mark.skipif(not CHECK.exists(), reason="needs ../shared, with its data and expected values")
-@pytest.mark.parametrize(
-    "name",
-    ["nhefs", "prostate", "miners", "miners_from_jobs", "miners_pathways", "snaftm", "sncftm", "attrition"],
+pytestmark = pytest.mark.skipif(
+    not CHECK.exists(), reason="needs ../shared, with its data and expected values"
 )
+
+
+@pytest.mark.parametrize("name", ["nhefs", "miners_pathways", "snaftm", "attrition"])
 def test_expected_values_are_met(shell, name):
     met, _, total = shell.run([sys.executable, CHECK, name]).stdout.split()[:3]
     assert met == total != "0"
 
 
-@pytest.mark.skipif(not CHECK.exists(), reason="needs ../shared, with its data and expected values")
-def test_the_traps_are_met_through_celery(shell, postgres, valkey):
+@pytest.mark.long
+@pytest.mark.parametrize("cases", ["examples", "traps", "files"])
+def test_expected_values_are_met_through_celery(shell, postgres, valkey, cases):
+    folder = CHECK.parent if cases == "examples" else CHECK.parent / "cases" / cases
     settings = {"COHORTQ_DATABASE_URL": postgres.new_database(), "COHORTQ_BROKER_URL": valkey.url}
-    assert unmet_through_celery(shell, settings, CHECK.with_name("cases") / "traps") == []
+    assert unmet_through_celery(shell, settings, folder) == []
 
 
 def unmet_through_celery(shell, settings, folder):

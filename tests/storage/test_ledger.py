@@ -174,7 +174,9 @@ def test_workers_share_a_large_point_estimate_and_its_numbers_stay(database, mon
     assert ledger.claim_next(1, "w") is None, "the reference must wait for its last part"
     assert runners[0].run(first)
     with monkeypatch.context() as patch:
-        patch.setattr("cohortq.methods.gformula.estimator.GFormulaEstimator.part", None)  # none is run again
+        patch.setattr(
+            "cohortq.methods.gformula.estimator.GFormulaEstimator.part", lambda *_: pytest.fail("run again")
+        )  # none is run again
         assert drain(ledger).state == "done"
     (stored,), alone = results.batches(database, 1, None), prepared.plan.run("", 0, 1)
     assert stored.encode() == alone.encode()
