@@ -14,7 +14,7 @@ demo/nhefs.toml: | install
 test: .venv/dev install
 	$(BIN)/python -m pytest --numprocesses=2 --dist=loadfile
 
-# Every independent value of ../shared, through Celery.
+# The slowest tests, among them every independent value of ../shared, through Celery.
 test-long: .venv/dev install
 	$(BIN)/python -m pytest -m long
 

@@ -21,7 +21,11 @@ pytestmark = pytest.mark.skipif(
 )
 
 
-@pytest.mark.parametrize("name", ["nhefs", "miners_pathways", "snaftm", "attrition"])
+@pytest.mark.long
+@pytest.mark.parametrize(
+    "name",
+    ["nhefs", "prostate", "miners", "miners_from_jobs", "miners_pathways", "snaftm", "sncftm", "attrition"],
+)
 def test_expected_values_are_met(shell, name):
     met, _, total = shell.run([sys.executable, CHECK, name]).stdout.split()[:3]
     assert met == total != "0"

@@ -367,6 +367,7 @@ def test_mistakes_are_found_before_anything_runs(options, message):
         prepare_study(source(**options), data=workers())
 
 
+@pytest.mark.long
 def test_the_silica_examples_models_recover_the_generators_truth():
     example = tomllib.loads((ROOT / "service/cohortq_service/examples/silica.toml").read_text())
     main, confounded = example["analyses"]["main"], example["analyses"]["silicosis"]
