@@ -117,7 +117,7 @@ def _stacked(file: File, visits: _Visits, periods: Floats) -> Column:
 
 def _text(values: Floats | Words) -> pa.Array:
     if isinstance(values, Words):
-        return pa.array(values.labels, pa.large_string()).take(pa.array(values.codes, mask=values.codes < 0))
+        return values.as_text()
     return written(values)
 
 

@@ -41,7 +41,7 @@ def to_parquet(table: Table) -> bytes:
 
 def _array(values: Floats | Words) -> pa.Array:
     if isinstance(values, Words):
-        return pa.array(values.labels, pa.large_string()).take(pa.array(values.codes, mask=values.codes < 0))
+        return values.as_text()
     return pa.array(values)
 
 

@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
+import pyarrow as pa
 
 from cohortq.common.arrays import Flags, Floats, Ints
 from cohortq.common.notes import Note
@@ -19,6 +20,10 @@ Kind = Literal["number", "date", "category", "text"]
 class Words:
     codes: Ints  # positions in `labels`; -1 is missing
     labels: list[str]  # sorted
+
+    def as_text(self) -> pa.Array:
+        """Each row's label, or null."""
+        return pa.array(self.labels, pa.large_string()).take(pa.array(self.codes, mask=self.codes < 0))
 
     def counts(self) -> Ints:
         """Of each label."""
