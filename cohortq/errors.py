@@ -68,10 +68,10 @@ class Problems:
     """Mistakes that do not depend on each other, gathered so that the user can mend them in one go."""
 
     def __init__(self, messages: Iterable[str] = ()) -> None:
-        self._found = list(messages)
+        self._messages = list(messages)
 
     def add(self, message: str) -> None:
-        self._found.append(message)
+        self._messages.append(message)
 
     @contextmanager
     def gathering(self) -> Iterator[None]:
@@ -81,7 +81,7 @@ class Problems:
             self.add(str(error))
 
     def error(self) -> InputError:
-        messages = list(dict.fromkeys(self._found))
+        messages = list(dict.fromkeys(self._messages))
         return InputError(
             messages[0]
             if len(messages) == 1
@@ -89,5 +89,5 @@ class Problems:
         )
 
     def raise_any(self) -> None:
-        if self._found:
+        if self._messages:
             raise self.error()

@@ -1,6 +1,6 @@
 """Risk curves from each period's events, and their contrasts between strategies."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 
 import numpy as np
 
@@ -8,6 +8,7 @@ from cohortq.common.arrays import Floats
 from cohortq.results.vocabulary import Key
 
 ALL_CAUSES = "all_causes"
+DIFFERENCE_AND_RATIO = ("risk_difference", "risk_ratio")
 
 
 def risk_ratio(risk: Floats, base: Floats) -> Floats:
@@ -47,8 +48,10 @@ def risk_curves(causes: Sequence[str], events: Floats, at_risk: Floats) -> dict[
     return with_all_causes(causes, risks)
 
 
-def contrasts(risks: Mapping[str, Mapping[str, Floats]], reference: str) -> dict[Key, Floats]:
-    """Each strategy's curves, and how they compare with the reference's, if that is among them."""
+def contrasts(
+    risks: Mapping[str, Mapping[str, Floats]], reference: str, quantities: Collection[str] = _CONTRASTS
+) -> dict[Key, Floats]:
+    """Each strategy's curve for each cause, and how they compare with the reference's, if that is among them."""
     curves = {
         Key("risk", name, cause): risk for name, by_cause in risks.items() for cause, risk in by_cause.items()
     }
@@ -57,7 +60,8 @@ def contrasts(risks: Mapping[str, Mapping[str, Floats]], reference: str) -> dict
         for key, risk in curves.items()
         if reference in risks and key.strategy != reference
     ]
-    for quantity, compare in _CONTRASTS.items():
+    for quantity in quantities:
+        compare = _CONTRASTS[quantity]
         curves |= {key._replace(quantity=quantity): compare(risk, base) for key, risk, base in compared}
     return curves
 

@@ -1,19 +1,15 @@
 """What the Cox and Weibull models have in common: start-stop rows, strata, weights and the robust error."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
-from cohortq.analysis.contract import Context, Method
+from cohortq.analysis.contract import Context
+from cohortq.analysis.regression import RegressionMethod
 from cohortq.analysis.sample import Sample, Sampler, SurvivalOptions
-from cohortq.analysis.terms import Terms
 from cohortq.common.arrays import Ints
-from cohortq.common.notes import Note
 from cohortq.data.cohort import Cohort
 from cohortq.data.strata import stratify
 from cohortq.errors import EstimationError, InputError, located
-from cohortq.language.checker import condition
-from cohortq.language.formula import compile_formula
-from cohortq.language.tree import Name
-from cohortq.models.design import Design
+from cohortq.language.tree import Expression, Name
 from cohortq.spec.schema import Columns
 
 
@@ -22,14 +18,11 @@ class HazardOptions(SurvivalOptions):
     robust: bool | None = None
 
 
-class HazardRegression(Method):
-    quantity: ClassVar[str]
+class HazardRegression(RegressionMethod):
+    has_baseline_hazard = True
     returns: ClassVar[bool] = False  # whether someone may be at risk again after an event and a gap
-    reference: Any  # an estimator whose `full` has a `maximum`
 
     def __init__(self, options: HazardOptions, cohort: Cohort, context: Context) -> None:
-        super().__init__(options, cohort, context)
-        self.options: Any = options
         cohort.require_follow_up()
         self.robust = bool(options.robust or options.weights)
         if options.weights and options.robust is False:
@@ -39,21 +32,14 @@ class HazardRegression(Method):
         with located("strata"):
             for name in options.strata:
                 cohort.scope.labels(name)
-        with located("where"):
-            where = condition(options.where, cohort.scope)
-        with located("model"):
-            formula = compile_formula(options.model, cohort.scope, context.terms)
-        needs = [*(factor.tree for factor in formula.factors), *map(Name, options.strata)]
-        self.sampler = Sampler(
-            options, [options.event], cohort, context.terms, where, needs, returns=self.returns
-        )
-        with located("model"):
-            self.design = Design(formula, cohort, self.sampler.sample(cohort).rows, baseline_hazard=True)
-        self.terms = Terms(self.design, self.quantity, options.event, lambda: self.reference.full.maximum)
+        super().__init__(options, cohort, context, options.event)
 
-    def doubts(self) -> list[Note]:
-        notes = [*self.sampler.doubts(self._cohort), *self.sampler.confounding_left(self._cohort)]
-        return notes + (self.known_weights() if self.options.weights else [])
+    def select_rows(self, cohort: Cohort, where: Expression | None, covariates: list[Expression]) -> Sampler:
+        options = self.options
+        needs = [*covariates, *map(Name, options.strata)]
+        return Sampler(
+            options, [options.event], cohort, self.context.terms, where, needs, returns=self.returns
+        )
 
     def strata(self, cohort: Cohort, sample: Sample) -> Ints | None:
         if not (sample.event == 1).any():

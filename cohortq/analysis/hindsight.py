@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
+from cohortq.analysis.dependence import Dependence
 from cohortq.common.arrays import Floats, Ints
 from cohortq.common.notes import Note, warning
 from cohortq.data.cohort import Cohort, Layout
@@ -76,16 +77,9 @@ def _same_order(x: Floats, time: Floats) -> bool:
         return False
     if len(np.unique(time)) < 3:
         return False
-    return _is_monotone(x, time) or _is_monotone(time, x) or abs(np.corrcoef(x, time)[0, 1]) > 0.9999
+    monotone = Dependence.of(x, on=time).is_monotone or Dependence.of(time, on=x).is_monotone
+    return monotone or abs(np.corrcoef(x, time)[0, 1]) > 0.9999
 
 
 def _varies(x: Floats) -> bool:
     return bool(len(x) - np.unique(x, return_counts=True)[1].max() >= _LEAST_APART)
-
-
-def _is_monotone(y: Floats, x: Floats) -> bool:
-    """Whether y is a function of x that never rises, or never falls."""
-    order = x.argsort()
-    steps = np.diff(y[order])
-    tied = np.diff(x[order]) == 0
-    return not steps[tied].any() and bool((steps >= 0).all() or (steps <= 0).all())

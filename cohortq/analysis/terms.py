@@ -1,6 +1,6 @@
-"""Reporting a regression's coefficients: on the log scale and as ratios, and only those that have an estimate."""
+"""Reporting a regression's coefficients, also as ratios where they are logs, and only those that have an estimate."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cached_property
 
@@ -18,10 +18,16 @@ from cohortq.results.vocabulary import Coefficient, Key
 
 
 class Terms:
-    def __init__(self, design: Design, quantity: str, outcome: str, reference: Callable[[], Maximum]) -> None:
-        """The design's columns are the first parameters of a fit. `reference` fits the data that fixed it."""
+    def __init__(
+        self, design: Design, quantities: Sequence[str], outcome: str, reference: Callable[[], Maximum]
+    ) -> None:
+        """`quantities` names a coefficient, and perhaps its exponential. `reference` fits the data that fixed the
+        design, whose columns are the first parameters of a fit.
+        """
         self._design = design
-        self._quantity = quantity
+        self._quantities = quantities
+        self.are_ratios = len(quantities) == 2
+        self._first_reported = int(design.intercept and self.are_ratios)  # an intercept is no ratio
         self._outcome = outcome
         self._reference = reference
         self._names = design.terms
@@ -37,36 +43,40 @@ class Terms:
 
     @cached_property
     def kept(self) -> Ints:
-        return np.flatnonzero(~self._dropped & (np.arange(self._size) >= self._design.intercept))
+        return np.flatnonzero(~self._dropped & (np.arange(self._size) >= self._first_reported))
 
     @cached_property
     def _keys(self) -> tuple[Key, ...]:
-        quantities = (f"log_{self._quantity}", self._quantity)
         return tuple(
-            Key(quantity, "", self._outcome, self._names[j]) for quantity in quantities for j in self.kept
+            Key(quantity, "", self._outcome, self._names[j])
+            for quantity in self._quantities
+            for j in self.kept
         )
 
     def estimates(self, beta: Floats, maximum: Maximum, se: Floats | None) -> Estimates:
         """Of the full data, in which an infinite coefficient is a failure."""
         beta, failure = self._judged(beta, maximum, keep_infinite=False)
         beta = beta[self.kept]
-        ratio = np.exp(beta)
-        errors = None if se is None else np.concatenate([se[self.kept], se[self.kept] * ratio])
-        return Estimates(self._keys, np.concatenate([beta, ratio]), errors, failure)
+        errors = None if se is None else self._errors(beta, se[self.kept])
+        return Estimates(self._keys, self._values(beta), errors, failure)
+
+    def _values(self, beta: Floats) -> Floats:
+        return np.hstack([beta, np.exp(beta)]) if self.are_ratios else beta
+
+    def _errors(self, beta: Floats, se: Floats) -> Floats:
+        return np.hstack([se, se * np.exp(beta)]) if self.are_ratios else se
 
     def resampled(self, beta: Floats, maximum: Maximum) -> Estimates:
         """Of a resample, in which an infinite coefficient is a value like any other."""
         beta, failure = self._judged(beta, maximum, keep_infinite=True)
-        beta = beta[self.kept]
-        return Estimates(self._keys, np.concatenate([beta, np.exp(beta)]), failure=failure)
+        return Estimates(self._keys, self._values(beta[self.kept]), failure=failure)
 
     def estimates_of_each(self, beta: Floats, se: Floats) -> PooledEstimates:
         """From (data sets, terms) arrays, without the data sets where they are missing."""
         known = np.flatnonzero(~np.isnan(beta[:, 0]))
         beta = beta[known][:, self.kept]
         se = se[known][:, self.kept]
-        ratio = np.exp(beta)
-        return PooledEstimates(known, self._keys, np.hstack([beta, ratio]), np.hstack([se, se * ratio]))
+        return PooledEstimates(known, self._keys, self._values(beta), self._errors(beta, se))
 
     def _judged(self, beta: Floats, maximum: Maximum, *, keep_infinite: bool) -> tuple[Floats, str | None]:
         """The coefficients, with those that have no estimate made missing, and why."""
@@ -77,7 +87,7 @@ class Terms:
             return beta, None
         reaches = self._design.mixtures != 0  # from the fitted coefficients to the formula's
         new = maximum.aliased.copy()
-        reported = np.arange(self._size) >= self._design.intercept
+        reported = np.arange(self._size) >= self._first_reported
         new[: self._size] &= ~self._dropped
         unknown = reaches @ (new @ maximum.undetermined)[: self._size] & reported
         infinite = reaches @ maximum.infinite[: self._size] & reported

@@ -6,6 +6,7 @@ Each rate becomes the sum of rate * overlap, so spells that overlap add up, and 
 
 from collections.abc import Collection
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -65,10 +66,17 @@ class _Spells:
     row: Ints  # of the file of jobs
 
 
-def _pieces(start: Floats, end: Floats) -> tuple[Ints, Floats, Floats, Floats]:
-    """Spells cut at whole numbers. Gives each piece's spell, its whole number, its start and its end."""
+class _Pieces(NamedTuple):
+    spell: Ints
+    period: Floats
+    start: Floats
+    end: Floats
+
+
+def _pieces(start: Floats, end: Floats) -> _Pieces:
+    """Spells cut at whole numbers."""
     spell, whole = runs(*whole_periods(start, end))
-    return spell, whole, np.maximum(start[spell], whole), np.minimum(end[spell], whole + 1)
+    return _Pieces(spell, whole, np.maximum(start[spell], whole), np.minimum(end[spell], whole + 1))
 
 
 def periods_from_jobs(
@@ -234,6 +242,18 @@ def _looked_up(spells: _Spells, people: _People, options: Matrix, jobs_file: Fil
     return _Spells(spells.person[spell], start - shift, end - shift, rates, spells.row[spell])
 
 
+def _person_periods(
+    enters: Floats, leaves: Floats, worker: Ints, period: Floats
+) -> tuple[Ints, Floats, Ints]:
+    """Each row's person and period, from first work or entry to exit. Also the row of each piece of work."""
+    first = enters.copy()
+    np.minimum.at(first, worker, period)
+    owner, periods = runs(first, leaves)
+    row_of_period_0 = np.cumsum(leaves - first) - leaves
+    row = row_of_period_0[worker] + np.minimum(period, leaves[worker] - 1)
+    return owner, periods, row.astype(np.int64)
+
+
 def _periods(
     of_people: Table, people: _People, spells: _Spells, time: str, jobs: Jobs, events: Collection[str]
 ) -> Table:
@@ -242,26 +262,21 @@ def _periods(
 
     everybody = np.arange(of_people.size)
     enters, leaves = whole_periods(in_periods(people.entry, everybody), in_periods(people.exit, everybody))
-    spell, period, start, end = _pieces(
-        in_periods(spells.start, spells.person), in_periods(spells.end, spells.person)
-    )
-    worker = spells.person[spell]
-    first = enters.copy()
-    np.minimum.at(first, worker, period)
-    owner, periods = runs(first, leaves)
-    row_of_period_0 = np.cumsum(leaves - first) - leaves
-    row = (row_of_period_0[worker] + np.minimum(period, leaves[worker] - 1)).astype(np.int64)
-    overlap = (end - start) * jobs.period
+    pieces = _pieces(in_periods(spells.start, spells.person), in_periods(spells.end, spells.person))
+    worker = spells.person[pieces.spell]
+    owner, periods, row = _person_periods(enters, leaves, worker, pieces.period)
+    time_worked = (pieces.end - pieces.start) * jobs.period
 
     def total(rate: Floats) -> Floats:
-        return np.bincount(row, rate * overlap, len(periods)).astype(float)
+        """Over each row's pieces, from each spell's rate."""
+        return np.bincount(row, rate[pieces.spell] * time_worked, len(periods)).astype(float)
 
     columns = repeated(of_people, owner, events, periods >= enters[owner])
     built = {name: columns.pop(name) for name in (FOLLOWED, LAST)}
     columns |= {
         time: numbers(periods),
         **built,
-        AT_WORK: numbers((total(np.ones(len(spell))) > 0).astype(float)),
+        AT_WORK: numbers((total(np.ones(len(spells.person))) > 0).astype(float)),
     }
-    columns |= {name: numbers(total(rate[spell])) for name, rate in spells.rates.items()}
+    columns |= {name: numbers(total(rate)) for name, rate in spells.rates.items()}
     return Table(columns, len(periods))

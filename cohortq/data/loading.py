@@ -1,8 +1,6 @@
-"""From a spec's files, or a DataFrame, to the one table that is stored."""
+"""The first half of the data's way, which the submitter takes: from files or a DataFrame to the stored table."""
 
 from collections.abc import Collection
-from dataclasses import dataclass, field
-from functools import partial
 from pathlib import Path
 
 import pandas as pd
@@ -11,15 +9,13 @@ import pyarrow as pa
 from cohortq.common.notes import Note
 from cohortq.data.jobs import periods_from_jobs
 from cohortq.data.people import LAST
-from cohortq.data.wide import periods_from_visits, visit_names
-from cohortq.errors import InputError, located, suggest
+from cohortq.data.sources import Sources
+from cohortq.data.wide import periods_from_visits
+from cohortq.errors import InputError, located
 from cohortq.language.parser import parse
 from cohortq.language.tree import names
-from cohortq.readers.files import read_file
-from cohortq.readers.frames import read_frame
 from cohortq.readers.table import Table
-from cohortq.readers.typing import typed
-from cohortq.spec.schema import Data, Source, Spec
+from cohortq.spec.schema import Spec
 from cohortq.spec.words import endings, words_of
 
 
@@ -28,7 +24,7 @@ def load_table(spec: Spec, folder: Path, frame: pd.DataFrame | None, notes: list
     if frame is not None and not isinstance(frame, pd.DataFrame):
         raise InputError(f"the data must be a pandas DataFrame, not {type(frame).__name__}.")
     try:
-        return _load(spec, _Reader(spec.data, folder, _spellings(spec), notes), frame)
+        return _load(spec, Sources(spec.data, folder, _spellings(spec), notes), frame)
     except MemoryError:
         raise InputError(
             "data: they do not fit in this machine's memory. Keep the rows and columns that you need."
@@ -37,72 +33,25 @@ def load_table(spec: Spec, folder: Path, frame: pd.DataFrame | None, notes: list
         pa.default_memory_pool().release_unused()  # the file's text, which is several times the table
 
 
-def _load(spec: Spec, reader: "_Reader", frame: pd.DataFrame | None) -> tuple[Spec, Table]:
+def _load(spec: Spec, sources: Sources, frame: pd.DataFrame | None) -> tuple[Spec, Table]:
+    """Read and type each file. Then build periods, if the files hold jobs or visits."""
     data = spec.data
-    people = reader.read(data, "data", data.id, frame)
-    events = set(endings(spec.analyses))
-    if data.jobs is not None:
-        spells = reader.read(data.jobs, "data.jobs", data.jobs.id or data.id)
-        matrix = None if data.jobs.matrix is None else reader.read(data.jobs.matrix, "data.jobs.matrix", None)
-        reader.require_typed_columns(data, "data", reader.columns_seen)
-        events |= set(data.jobs.events)
-        periods = periods_from_jobs(people, spells, matrix, data, events, reader.notes)
+    jobs = data.jobs
+    table = sources.from_file(data, "data", data.id) if frame is None else sources.from_frame(frame)
+    spells = sources.from_file(jobs, "data.jobs", jobs.id or data.id) if jobs else None
+    matrix = sources.from_file(jobs.matrix, "data.jobs.matrix") if jobs and jobs.matrix else None
+    sources.require_typed_columns()
+
+    periods_of = jobs or data.wide
+    if periods_of is None:
+        return spec, table
+    events = {*endings(spec.analyses), *periods_of.events}
+    if spells is None:
+        periods = periods_from_visits(table, data, events, sources.notes)
     else:
-        reader.require_typed_columns(data, "data", people.columns)
-        if data.wide is None:
-            return spec, people
-        events |= set(data.wide.events)
-        periods = periods_from_visits(people, data, events, reader.notes)
-    derive = _events_on_last_rows(data.derive, events, people.columns)
+        periods = periods_from_jobs(table, spells, matrix, data, events, sources.notes)
+    derive = _events_on_last_rows(data.derive, events, table.columns)
     return spec.model_copy(update={"data": data.model_copy(update={"derive": derive})}), periods
-
-
-@dataclass
-class _Reader:
-    data: Data  # whose options hold for the other files too
-    folder: Path
-    words: set[str]
-    notes: list[Note]
-    columns_seen: list[str] = field(default_factory=list)
-
-    def read(self, source: Source, place: str, id: str | None, frame: pd.DataFrame | None = None) -> Table:
-        inherited = {
-            key: getattr(source, key) or getattr(self.data, key) for key in ("encoding", "decimal", "dates")
-        }
-        options = source.model_copy(update=inherited | {"types": self._types(source)})
-        notes: list[Note] = []
-        visits = list(map(visit_names, self.data.wide.columns if self.data.wide else ()))
-        settle = partial(
-            typed, id=id, time=self.data.time, words=self.words | options.types.keys(), alike=visits
-        )
-        if frame is not None:
-            table = settle(read_frame(frame), options, self.notes)
-        elif source.path is None:
-            alternative = ", or a [simulation]" if place == "data" else ""
-            raise InputError(f"there is no source of data. Add `path` to [{place}]{alternative}.")
-        else:
-            path = self.folder / source.path
-            with located(f"{place}.path"):
-                raw = read_file(path, options, notes)
-                with located(str(path)):
-                    table = settle(raw, options, notes)
-            self.notes += [note.prefixed(f"{path.name}: ") for note in notes]
-        self.columns_seen += table.columns
-        if source is not self.data:
-            self.require_typed_columns(source, place, table.columns)
-        return table
-
-    def _types(self, source: Source) -> dict[str, str]:
-        """A job is looked up as it is written: 7.1 is not 7.10."""
-        matrix = self.data.jobs and self.data.jobs.matrix
-        job = {matrix.job: "text"} if matrix and source is not self.data else {}
-        return job | self.data.types | source.types
-
-    @staticmethod
-    def require_typed_columns(source: Source, place: str, columns: Collection[str]) -> None:
-        for name in source.types:
-            if name not in columns:
-                raise InputError(f"{place}.types: there is no column '{name}'. {suggest(name, columns)}")
 
 
 def _spellings(spec: Spec) -> set[str]:

@@ -102,46 +102,44 @@ def stated_truths(stated: Sequence[Stated], parameters: Mapping[str, float]) -> 
         }
 
 
+def _declared_scope(given: Declared, parameters: Collection[str]) -> Scope:
+    declared = [*given.baseline, *given.variables]
+    readable = [given.time, *parameters, *(declaration.name for declaration in declared)]
+    endings = [ending.name for ending in (*given.censoring, *given.outcomes)]
+    names = ["id", "at_risk", *([ENTRY, EXIT] if given.spells else []), *readable, *endings]
+    if repeated := next((name for name in names if names.count(name) > 1), None):
+        raise InputError(f"simulation: the name '{repeated}' is taken, or is used twice. Choose another.")
+    scope = Scope(dict.fromkeys(readable))
+    for declaration in declared:
+        with located(f"simulation: {declaration.name}"):
+            scope.columns[declaration.name] = declaration.labels(scope)
+    return scope
+
+
+def _before_the_first_period(scope: Scope, given: Declared) -> Scope:
+    later = [given.time, *(declaration.name for declaration in given.variables)]
+    unusable = {name: f"'{name}' has no value before the first period." for name in later}
+    return replace(scope, no_order="has no meaning before the first period.", unusable=unusable)
+
+
 class DeclaredProcess(Process):
     def __init__(self, given: Declared, parameters: Mapping[str, float]) -> None:
         super().__init__()
         self.time = given.time
         self.periods = given.periods
         self.outcomes = [end.name for end in given.outcomes]
-        endings = {
-            key: [Declaration(name=e.name, bernoulli=e.hazard) for e in getattr(given, key)]
-            for key in ("censoring", "outcomes")
-        }
+        self.scope = scope = _declared_scope(given, parameters)
         declared = [*given.baseline, *given.variables]
-        names = [
-            "id",
-            "at_risk",
-            given.time,
-            *([ENTRY, EXIT] if given.spells else []),
-            *parameters,
-            *(d.name for d in declared),
-            *(e.name for e in given.censoring + given.outcomes),
-        ]
-        if repeated := next((name for name in names if names.count(name) > 1), None):
-            raise InputError(f"simulation: the name '{repeated}' is taken, or is used twice. Choose another.")
-        self.scope = scope = Scope(dict.fromkeys([given.time, *parameters, *(d.name for d in declared)]))
-        for declaration in declared:
-            with located(f"simulation: {declaration.name}"):
-                scope.columns[declaration.name] = declaration.labels(scope)
         self._layout = Layout(
             scope, {name: Number(float(value)) for name, value in parameters.items()}, {}, given.time
         )
-        once = replace(scope, no_order="has no meaning before the first period.")
-        once.unusable = {
-            name: f"'{name}' has no value before the first period."
-            for name in (given.time, *(d.name for d in given.variables))
-        }
+        once = _before_the_first_period(scope, given)
         self._baseline = [Equation(declaration, "baseline", once) for declaration in given.baseline]
         self._variables = [Equation(declaration, "variables", scope) for declaration in given.variables]
         self._endings = [
-            Equation(declaration, key, scope)
-            for key, declarations in endings.items()
-            for declaration in declarations
+            Equation(Declaration(name=ending.name, bernoulli=ending.hazard), key, scope)
+            for key, endings in (("censoring", given.censoring), ("outcomes", given.outcomes))
+            for ending in endings
         ]
         with located("simulation.start"):
             self._start = expression(given.start, once)

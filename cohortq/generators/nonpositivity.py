@@ -17,7 +17,8 @@ from cohortq.errors import EstimationError
 from cohortq.generators.base import Generator, Source, Truth
 from cohortq.kernels.distributions import mix, uniform
 from cohortq.kernels.jit import lean
-from cohortq.kernels.vector import bits, from_bits, log, widen
+from cohortq.kernels.llvm import bits, from_bits, widen
+from cohortq.kernels.vector import log
 from cohortq.models.hazards import CoxModel, build_risk_sets
 from cohortq.results.vocabulary import Key
 from cohortq.spec.schema import Section, Simulation

@@ -12,11 +12,11 @@ import numpy as np
 
 from cohortq.common.arrays import Flags, Floats, Ints
 from cohortq.kernels.jit import inlined, kernel, lean
-from cohortq.kernels.lanes import filled, load, plus, store
+from cohortq.kernels.llvm import filled, load, plus, store, widen
 from cohortq.kernels.matrix import FEW, gather
 from cohortq.kernels.newton import factor, likelihood, solve
 from cohortq.kernels.risk_sets import RiskSets
-from cohortq.kernels.vector import combine, dot, exp, log, multiply, widen
+from cohortq.kernels.vector import combine, dot, exp, log, multiply
 
 
 class Cox(NamedTuple):
@@ -326,7 +326,11 @@ def information_factor(problem: Cox, beta: Floats, aliased: Flags) -> Floats:
 
 @kernel
 def sandwich_errors(problem: Cox, beta: Floats, lower: Floats, starts: Ints, mixtures: Floats) -> Floats:
-    """Robust standard errors of `mixtures @ beta`, from the score residuals summed over each person's rows."""
+    """Robust standard errors of `mixtures @ beta`, (terms): the roots of the diagonal of M I^-1 U'U I^-1 M'.
+
+    U is (people, terms): the sum of w (x - mean of x in the risk set) (event - exp(x'b) hazard) over a person's rows
+    and steps. `lower` is the factor of the information I, and `starts` has each person's first row.
+    """
     _at(problem, beta)
     x = problem.x
     sets = problem.sets
@@ -368,7 +372,7 @@ def sandwich_errors(problem: Cox, beta: Floats, lower: Floats, starts: Ints, mix
 
 @kernel
 def model_errors(lower: Floats, mixtures: Floats) -> Floats:
-    """Of `mixtures @ beta`."""
+    """The roots of the diagonal of M I^-1 M', (terms). M is `mixtures`, and `lower` the factor of the information I."""
     row = np.empty(len(lower))
     errors = np.empty(len(lower))
     for j in range(len(lower)):

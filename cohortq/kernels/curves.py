@@ -12,7 +12,7 @@ from cohortq.kernels.jit import kernel
 
 @kernel
 def keep_following(agrees: Flags, person: Ints) -> Flags:
-    """A person follows a strategy until the first row that differs from it."""
+    """out[i] = `agrees` holds on row i and on all of its person's earlier rows: who still follows a strategy."""
     out = agrees.copy()
     for i in range(1, len(out)):
         out[i] &= out[i - 1] | (person[i] != person[i - 1])
@@ -23,7 +23,10 @@ def keep_following(agrees: Flags, person: Ints) -> Flags:
 def tally_steps(
     rows: Ints, first: Ints, last: Ints, cause: Ints, weight: Floats, count: Floats, steps: int, causes: int
 ) -> Floats:
-    """For each step: the rows at risk, their weight, their squared weight, and the weight of each cause's events."""
+    """(steps, 3 + causes): over the rows at risk in each step, the sums of n, n w and n w^2.
+
+    Then, for each cause, the sum of n w over its events. n is a row's `count`, and w its `weight`.
+    """
     sums = np.zeros((steps, 3 + causes))
     change = np.zeros((steps + 1, 3))
     for i in rows:

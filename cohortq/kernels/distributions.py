@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 from cohortq.kernels.jit import inlined, kernel
-from cohortq.kernels.vector import fma, log
+from cohortq.kernels.llvm import fma
+from cohortq.kernels.vector import log
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _FAR = 30.0  # standard deviations. Beyond, the normal's tail is taken as exponential, before it underflows
@@ -44,7 +45,7 @@ def mix(key: np.uint64, counter: np.uint64) -> np.uint64:
 
 @inlined
 def uniform(key: np.uint64, counter: np.uint64) -> float:
-    """Never 0 and never 1."""
+    """Item `counter` of the uniform numbers of `key`. It is never 0 and never 1."""
     return (float(np.int64(mix(key, counter) >> np.uint64(12))) + 0.5) * 2.0**-52
 
 
@@ -72,6 +73,7 @@ def probit(p: float) -> float:
 
 @inlined
 def normal_cdf(z: float) -> float:
+    """P(Z <= z), for a standard normal Z."""
     return 0.5 * math.erfc(-z * 0.7071067811865476)
 
 

@@ -7,9 +7,10 @@ import numpy as np
 
 from cohortq.common.arrays import Floats
 from cohortq.kernels.jit import inlined, kernel, lean
+from cohortq.kernels.llvm import widen
 from cohortq.kernels.matrix import BLOCK, Matrix, block_predictor, group_predictor, longest_group
 from cohortq.kernels.newton import likelihood
-from cohortq.kernels.vector import add_multiple, dot, exp, expit, log, multiply, widen
+from cohortq.kernels.vector import add_multiple, dot, exp, expit, log, multiply
 
 LOGISTIC, NORMAL, POISSON, MULTINOMIAL = range(4)
 
@@ -47,7 +48,7 @@ def flat_start(family: int, y: Floats, weight: Floats, p: int, intercept: bool) 
 
 @inlined
 def logistic_terms(y: float, eta: float) -> tuple[float, float, float]:
-    """A row's residual and variance, and the probability of the likelier outcome."""
+    """With p = expit(eta): the residual y - p, the variance p (1 - p), and max(p, 1 - p)."""
     odds = exp(-abs(eta))  # of the less likely outcome, which keeps both tails accurate
     likely = 1.0 / (1.0 + odds)
     return (y - 1.0 + odds * likely if eta > 0.0 else y - odds * likely), odds * likely * likely, likely
@@ -165,7 +166,7 @@ def glm_likelihood(problem: Glm, beta: Floats, score: Floats, information: Float
 
 @kernel
 def observed_probability(eta: Floats, y: Floats) -> Floats:
-    """A logistic model's probability of each y."""
+    """(rows): a logistic model's probability of each y, which is expit(eta) if y is 1, and expit(-eta) if it is 0."""
     chance = np.empty(len(y))
     for i in range(len(y)):
         chance[i] = expit(eta[i] if y[i] > 0.0 else -eta[i])
@@ -174,7 +175,7 @@ def observed_probability(eta: Floats, y: Floats) -> Floats:
 
 @kernel
 def level_probabilities(x: Floats, beta: Floats) -> Floats:
-    """(levels, rows) probabilities of a multinomial model."""
+    """(levels, rows): exp(x'b_k) / the sum over levels of exp(x'b_l), with b_0 = 0. x is (columns, rows)."""
     p, n = x.shape
     levels = 1 + len(beta) // p
     chance = np.zeros((levels, n))

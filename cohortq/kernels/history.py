@@ -35,7 +35,10 @@ def cumulative(x: Floats, starts: Ints, k: int, mean: bool) -> Floats:
 
 @kernel
 def window(x: Floats, starts: Ints, nearest: int, furthest: int) -> Floats:
-    """Summed afresh on each row: a difference of running sums would not come back to exactly 0."""
+    """out[i] = x[i - furthest] + ... + x[i - nearest], as far as those rows are the same person's.
+
+    It is summed afresh on each row: a difference of running sums would not come back to exactly 0.
+    """
     out = np.zeros(len(x))
     for person in range(len(starts) - 1):
         for i in range(starts[person], starts[person + 1]):
@@ -76,7 +79,7 @@ def since(x: Floats, starts: Ints) -> Floats:
 
 @kernel
 def after_first(flag: Flags, person: Ints) -> Flags:
-    """The rows that follow a flagged row of the same person."""
+    """out[i] = `flag` holds on some earlier row of the same person."""
     out = np.zeros(len(flag), np.bool_)
     for i in range(1, len(flag)):
         out[i] = person[i] == person[i - 1] and (flag[i - 1] or out[i - 1])
@@ -85,7 +88,7 @@ def after_first(flag: Flags, person: Ints) -> Flags:
 
 @kernel
 def multiply_along(factors: Floats, person: Ints) -> None:
-    """Turn factors into their running product within each person."""
+    """factors[i] becomes the product of its person's factors up to row i."""
     for i in range(1, len(factors)):
         if person[i] == person[i - 1]:
             factors[i] *= factors[i - 1]

@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.extending import overload
 
 from cohortq.version import source_hash
 
@@ -72,3 +73,8 @@ def lean(function: Function) -> Function:
 def inlined(function: Function) -> Function:
     """A scalar helper that LLVM must inline, or the loop that calls it would not be vectorised."""
     return cast(Function, numba.njit(forceinline=True, error_model="numpy", _nrt=False)(function))
+
+
+def stand_in(placeholder: Callable[..., Any], choose: Callable[..., Any]) -> None:
+    """In compiled code, a call of `placeholder` runs what `choose` gives for the types of its arguments."""
+    overload(placeholder, strict=False, jit_options={"_nrt": False})(choose)

@@ -8,8 +8,8 @@ import numpy as np
 from cohortq.common.arrays import Floats, Ints
 from cohortq.kernels.distributions import mix
 from cohortq.kernels.jit import kernel
+from cohortq.kernels.llvm import bits, widen
 from cohortq.kernels.matrix import gather, group_starts, longest_group
-from cohortq.kernels.vector import bits, widen
 
 
 @kernel

@@ -13,7 +13,8 @@ import numpy as np
 from cohortq.common.arrays import Floats, Ints
 from cohortq.kernels.distributions import mix, poisson_quantile, probit, truncated_probit, uniform
 from cohortq.kernels.jit import inlined, kernel, lean
-from cohortq.kernels.vector import aligned, dot, exp, expit, fma, log, widen
+from cohortq.kernels.llvm import fma, widen
+from cohortq.kernels.vector import aligned, dot, exp, expit, log
 
 LANES = 256
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from cohortq.common.arrays import Flags, Floats, Ints
 from cohortq.kernels.jit import inlined, kernel, lean
-from cohortq.kernels.lanes import WIDTH
-from cohortq.kernels.vector import add_multiple, bits, widen
+from cohortq.kernels.llvm import WIDTH, bits, widen
+from cohortq.kernels.vector import add_multiple
 
 
 class Matrix(NamedTuple):
@@ -207,7 +207,7 @@ def take_rows(matrix: Matrix, keep: Flags) -> tuple[Matrix, Ints]:
 
 @kernel
 def group_predictor(matrix: Matrix, beta: Floats) -> Floats:
-    """The fixed columns' part of the linear predictor, for each group."""
+    """(groups): fixed' b, the fixed columns' part of the linear predictor."""
     base = np.zeros(len(matrix.starts) - 1)
     for j in range(len(matrix.fixed)):
         add_multiple(base, beta[matrix.order[j]], matrix.fixed[j])
@@ -238,6 +238,7 @@ def predictor(matrix: Matrix, beta: Floats) -> Floats:
 
 @kernel
 def longest_group(starts: Ints) -> int:
+    """The greatest of starts[g + 1] - starts[g]."""
     longest = 0
     for g in range(len(starts) - 1):
         longest = max(longest, starts[g + 1] - starts[g])

@@ -17,7 +17,7 @@ def _multipliers(psi: float, exposure: Floats) -> Floats:
 
 @kernel
 def unexposed_times(psi: float, exposure: Floats, length: Floats, starts: Ints) -> Floats:
-    """H(psi), the integral of exp(psi * A) over each person's pieces of time."""
+    """(people): H(psi), the sum of exp(psi * exposure) * length over each person's rows, which `starts` divides."""
     speed = _multipliers(psi, exposure)
     out = np.zeros(len(starts) - 1)
     for person in range(len(out)):

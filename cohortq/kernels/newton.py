@@ -5,10 +5,9 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba.extending import overload
 
 from cohortq.common.arrays import Flags, Floats
-from cohortq.kernels.jit import Function, kernel, lean
+from cohortq.kernels.jit import Function, kernel, lean, stand_in
 from cohortq.kernels.vector import dot
 
 _SINGULAR = 1e-11  # a pivot this small beside its column's own size is rounding error
@@ -47,7 +46,7 @@ def likelihood(kind: type) -> Callable[[Function], Function]:
                 problem, beta, score, information, scale
             )
 
-        overload(evaluate, strict=False, jit_options={"_nrt": False})(choose)
+        stand_in(evaluate, choose)
         return function
 
     return register
@@ -55,9 +54,9 @@ def likelihood(kind: type) -> Callable[[Function], Function]:
 
 @lean
 def factor(information: Floats, scale: Floats, skipped: Flags, lower: Floats) -> None:
-    """Cholesky, in column order. A column with nothing left of its own is added to `skipped`.
+    """L with L L' = information, (p, p): Cholesky's factor, in column order, written to `lower`.
 
-    `lower` may be `information`.
+    A column with nothing left of its own is added to `skipped`. `lower` may be `information`.
     """
     for j in range(len(scale)):
         for k in range(j):

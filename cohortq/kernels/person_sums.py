@@ -11,23 +11,10 @@ import numpy as np
 from cohortq.common.arrays import Floats, Ints
 from cohortq.kernels.glm import LOGISTIC, NORMAL, logistic_terms
 from cohortq.kernels.jit import kernel, lean
-from cohortq.kernels.lanes import (
-    WIDTH,
-    between,
-    filled,
-    fma,
-    fma_four,
-    four_zeros,
-    load,
-    load_four,
-    plus,
-    store,
-    times,
-    total,
-    total_four,
-)
+from cohortq.kernels.lanes import fma_four, four_zeros, load_four, total_four
+from cohortq.kernels.llvm import WIDTH, between, filled, lanes_fma, load, plus, store, times, total, widen
 from cohortq.kernels.matrix import Matrix, group_predictor, longest_group
-from cohortq.kernels.vector import aligned, dot, exp, widen
+from cohortq.kernels.vector import aligned, dot, exp
 
 _TILES = 40  # at a time, so that their rows stay in the first-level cache
 
@@ -51,7 +38,10 @@ class _Block(NamedTuple):
 
 @kernel
 def person_sums(matrix: Matrix, y: Floats, family: int, beta: Floats, count: Floats, apart: bool) -> Sums:
-    """With each person taken `count` times."""
+    """The score X'C(y - mean) and the information X'CVX at `beta`, in the parts that `Sums` describes.
+
+    C takes each person `count` times, and V is each row's variance. With `apart`, each person's products are kept.
+    """
     assert WIDTH <= matrix.starts[-1] == matrix.varying.shape[1] == len(y)  # `load` checks no bounds
     v = len(matrix.varying)
     tiles = _TILES + longest_group(matrix.starts) // WIDTH + 1
@@ -91,7 +81,7 @@ def _fill(
                 room.at[tiles] = at = min(row, rows - WIDTH)
                 eta = filled(base[person])
                 for j in range(len(x)):
-                    eta = fma(filled(slopes[j]), load(x, j * rows + at), eta)
+                    eta = lanes_fma(filled(slopes[j]), load(x, j * rows + at), eta)
                 store(room.residual, WIDTH * tiles, between(load(y, at), row - at, high - at))
                 store(room.variance, WIDTH * tiles, between(eta, row - at, high - at))
                 store(room.weight, WIDTH * tiles, between(filled(count[person]), row - at, high - at))

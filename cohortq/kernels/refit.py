@@ -12,10 +12,11 @@ import numpy as np
 from cohortq.common.arrays import Flags, Floats
 from cohortq.kernels.glm import NORMAL, spread_out
 from cohortq.kernels.jit import kernel
+from cohortq.kernels.llvm import widen
 from cohortq.kernels.matrix import Matrix
 from cohortq.kernels.newton import STILL_MOVING, factor, solve
 from cohortq.kernels.person_sums import Sums, person_sums
-from cohortq.kernels.vector import dot, multiply, widen
+from cohortq.kernels.vector import dot, multiply
 
 _CONVERGED = 1e-8  # the squared length of the last step, in standard errors. The error left is about its size
 _MAX_STEPS = 8

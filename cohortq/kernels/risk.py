@@ -4,8 +4,9 @@ import numpy as np
 
 from cohortq.common.arrays import Floats
 from cohortq.kernels.jit import kernel, lean
+from cohortq.kernels.llvm import widen
 from cohortq.kernels.matrix import Matrix, block_predictor, group_predictor
-from cohortq.kernels.vector import expit, widen
+from cohortq.kernels.vector import expit
 
 
 @lean
@@ -34,9 +35,10 @@ def _carry(future: Matrix, beta: Floats, base: Floats, count: Floats, work: Floa
 
 @kernel
 def expected_events(future: Matrix, beta: Floats, count: Floats, periods: int) -> tuple[Floats, Floats]:
-    """The events and the people at risk in each period, when each person carries a survival probability.
+    """(periods) each: the events, sum of n S(v - 1) h(v), and the people at risk, sum of n S(v - 1).
 
-    `future` has a row for each person and each period from their entry to the last of `periods`.
+    n is a person's `count`, h = expit(x'b) their hazard, and S the product of 1 - h since their entry. `future` has
+    a row for each person and each period from their entry to the last of `periods`.
     """
     work = np.zeros((4, periods + 1))
     _carry(future, beta, group_predictor(future, beta), count, work)

@@ -5,113 +5,19 @@ place.
 """
 
 import math
-from typing import Any
 
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic
 
 from cohortq.common.arrays import Floats
 from cohortq.kernels.jit import inlined, kernel
+from cohortq.kernels.llvm import DOT_LANES, bits, fma, from_bits, lane_dot
 
-_LANES = 16
-_DOUBLE = ir.DoubleType()
-_INDEX = ir.IntType(32)
 _LN2_HIGH = 0.693145751953125  # few enough bits that a multiple of it is exact
 _LN2_LOW = 1.4286068203094173e-06
 _ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest whole number in the low bits
 _ROOT_HALF_BITS = 0x3FE6A09E667F3BCD
 _EXP_SERIES = tuple(1 / math.factorial(k) for k in range(12, -1, -1))
 _ATANH_SERIES = tuple(2 / k for k in range(19, 0, -2))
-
-
-def multiply_add(builder: Any, suffix: str, arguments: list[Any]) -> Any:
-    """The LLVM call for a * b + c."""
-    kind = arguments[0].type
-    signature = ir.FunctionType(kind, [kind] * 3)
-    function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.fmuladd.{suffix}")
-    return builder.call(function, arguments)
-
-
-def repeated(builder: Any, value: Any, width: int) -> Any:
-    """An LLVM vector with `value` in each of its `width` lanes."""
-    empty = ir.VectorType(value.type, width)(None)
-    return builder.shuffle_vector(builder.insert_element(empty, value, _INDEX(0)), empty, _picks([0] * width))
-
-
-def folded(builder: Any, vector: Any) -> Any:
-    """The sum of its lanes, by halves."""
-    while (half := vector.type.count // 2) > 0:
-        halves = [_picks(list(range(start, start + half))) for start in (0, half)]
-        vector = builder.fadd(*(builder.shuffle_vector(vector, vector, pick) for pick in halves))
-    return builder.extract_element(vector, _INDEX(0))
-
-
-def _type_fma(_: Any, a: Any, b: Any, c: Any) -> Any:
-    signature = types.float64(types.float64, types.float64, types.float64)
-    return signature, lambda _, builder, __, values: multiply_add(builder, "f64", list(values))
-
-
-def _type_bits(_: Any, x: Any) -> Any:
-    return types.int64(types.float64), lambda _, builder, __, x: builder.bitcast(x[0], ir.IntType(64))
-
-
-def _type_from_bits(_: Any, x: Any) -> Any:
-    return types.float64(types.int64), lambda _, builder, __, x: builder.bitcast(x[0], _DOUBLE)
-
-
-def _type_widen(_: Any) -> Any:
-    """Let the calling function use 512-bit registers where the CPU has them. No result depends on it."""
-
-    def generate(context: Any, builder: Any, *_: Any) -> Any:
-        # llvmlite's own `add` refuses attributes that have a value.
-        set.add(builder.function.attributes, '"prefer-vector-width"="512"')
-        return context.get_dummy_value()
-
-    return types.none(), generate
-
-
-def _type_lane_dot(_: Any, a: Any, b: Any, n: Any) -> Any:
-    """The dot product of the first n items, at least _LANES of them, kept in _LANES running sums."""
-    if any((x.ndim, x.layout, x.dtype) != (1, "C", types.float64) for x in (a, b)):
-        return None
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        lanes = ir.VectorType(_DOUBLE, _LANES)
-        n = values[2]
-        arrays = [context.make_array(signature.args[k])(context, builder, values[k]) for k in (0, 1)]
-
-        def load(at: Any) -> list[Any]:
-            places = (builder.bitcast(builder.gep(x.data, [at]), lanes.as_pointer()) for x in arrays)
-            return [builder.load(place, align=8) for place in places]
-
-        # The last _LANES items come first, without those of them that a whole block will take.
-        last = builder.sub(n, n.type(_LANES))
-        taken = builder.and_(builder.neg(n), n.type(_LANES - 1))
-        within = builder.icmp_signed(
-            ">=", ir.VectorType(n.type, _LANES)(list(range(_LANES))), repeated(builder, taken, _LANES)
-        )
-        sums = cgutils.alloca_once_value(
-            builder, builder.select(within, builder.fmul(*load(last)), lanes(None))
-        )
-        with cgutils.for_range_slice(builder, n.type(0), last, n.type(_LANES)) as (at, _):
-            builder.store(multiply_add(builder, f"v{_LANES}f64", [*load(at), builder.load(sums)]), sums)
-        return folded(builder, builder.load(sums))
-
-    return types.float64(a, b, types.int64), generate
-
-
-def _picks(lanes: list[int]) -> Any:
-    return ir.Constant(ir.VectorType(_INDEX, len(lanes)), lanes)
-
-
-fma = intrinsic(_type_fma)
-bits = intrinsic(_type_bits)
-from_bits = intrinsic(_type_from_bits)
-widen = intrinsic(_type_widen)
-_lane_dot = intrinsic(_type_lane_dot)
 
 
 @inlined
@@ -142,14 +48,15 @@ def log(x: float) -> float:
 
 @inlined
 def expit(x: float) -> float:
+    """1 / (1 + exp(-x))"""
     return 1.0 / (1.0 + exp(-x))
 
 
 @inlined
 def dot(a: Floats, b: Floats) -> float:
     """The dot product over the length of `a`; `b` may be longer."""
-    if len(a) >= _LANES:
-        return float(_lane_dot(a, b, len(a)))
+    if len(a) >= DOT_LANES:
+        return float(lane_dot(a, b, len(a)))
     total = 0.0
     for i in range(len(a)):
         total = fma(a[i], b[i], total)

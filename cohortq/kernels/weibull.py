@@ -27,9 +27,10 @@ class Weibull(NamedTuple):
 def derivatives(
     problem: Weibull, theta: Floats, score: Floats, information: Floats, row_scores: Floats, exact: bool
 ) -> float:
-    """Unless `exact`, the information leaves out a term of mean 0, and is then never negative.
+    """log L = the sum over rows of w (event * log hazard(exit) - the hazard's integral from entry to exit).
 
-    `row_scores`, (rows, parameters), is filled if it has any rows.
+    It fills `score` (parameters), `information` (parameters, parameters), and `row_scores` (rows, parameters) if
+    that has any rows. Unless `exact`, the information leaves out a term of mean 0, and is then never negative.
     """
     x = problem.x
     p, n = problem.x.shape

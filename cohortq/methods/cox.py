@@ -10,17 +10,17 @@ from typing import Literal
 
 import numpy as np
 
-from cohortq.analysis.contract import Context, Estimates, Estimator, Explanation
+from cohortq.analysis.contract import Context
 from cohortq.analysis.hazard_regression import HazardOptions, HazardRegression
+from cohortq.analysis.regression import RegressionEstimator
 from cohortq.analysis.speedups import PooledEstimates
-from cohortq.analysis.streams import Stream
 from cohortq.analysis.weights.pooled import can_pool
-from cohortq.analysis.weights.weighting import Weighting, weights_of_each
+from cohortq.analysis.weights.weighting import weights_of_each
 from cohortq.common.arrays import Flags, Floats, Ints
 from cohortq.common.notes import Note, warning
 from cohortq.data.cohort import Cohort
 from cohortq.data.pooled import PooledCohorts
-from cohortq.errors import EstimationError, InputError, located
+from cohortq.errors import EstimationError, InputError
 from cohortq.kernels.matrix import group_starts
 from cohortq.kernels.pooled import cox_fits
 from cohortq.models.hazards import CoxFit, CoxModel, build_risk_sets, pooled_risk_sets
@@ -34,7 +34,7 @@ class CoxOptions(HazardOptions):
 
 class Cox(HazardRegression):
     Options = CoxOptions
-    quantity = "hr"
+    quantities = ("log_hr", "hr")
 
     def __init__(self, options: CoxOptions, cohort: Cohort, context: Context) -> None:
         super().__init__(options, cohort, context)
@@ -101,39 +101,18 @@ class Cox(HazardRegression):
         )
 
 
-class CoxEstimator(Estimator):
+class CoxEstimator(RegressionEstimator[CoxFit]):
     def __init__(self, method: Cox, cohort: Cohort) -> None:
-        self._method = method
+        super().__init__(method, cohort)
         options = method.options
-        self._weighting = Weighting(method.sampler, cohort)
-        rows = self._weighting.sample.rows
-        self._person = cohort.person[rows]
-        with located("model"):
-            x = method.design.matrix(cohort, rows)
+        x = self.design_matrix(cohort)
         sets = cohort.shared(method.sets_key, lambda: build_risk_sets(*method.spells(cohort)))
         self._model = CoxModel(x, sets, efron=options.ties == "efron")
-        self.work = len(rows) * (30.0 + 10 * len(x) + len(x) ** 2) * (2 if options.weights else 1)
+        self.work = len(self.rows) * (30.0 + 10 * len(x) + len(x) ** 2) * (2 if options.weights else 1)
 
-    @cached_property
-    def full(self) -> CoxFit:
-        return self._model.fit(np.ones(len(self._person)), self._weighting.full[0])
+    def fit(self, count: Floats, weight: Floats, near: CoxFit | None) -> CoxFit:
+        return self._model.fit(count, weight, near)
 
-    def _standard_errors(self) -> Floats:
-        starts = group_starts(self._person) if self._method.robust else None
-        return self.full.standard_errors(starts, self._method.design.mixtures)
-
-    def estimate(self, stream: Stream) -> Estimates:
-        estimates = self._method.terms.estimates(self.full.beta, self.full.maximum, self._standard_errors())
-        return self._weighting.with_diagnostics(estimates, stream)
-
-    def resample(self, counts: Floats, stream: Stream) -> Estimates:
-        fit = self._model.fit(counts[self._person], self._weighting.compute(counts)[0], near=self.full)
-        return self._method.terms.resampled(fit.beta, fit.maximum)
-
-    def explain(self, stream: Stream) -> Explanation:
-        notes, table, _ = self._weighting.explain()
-        terms = self._method.terms
-        return Explanation(
-            notes + terms.notes(),
-            table + terms.table(self.full.beta, self.full.maximum, self._standard_errors()),
-        )
+    def standard_errors(self) -> Floats:
+        starts = group_starts(self.person) if self.method.robust else None
+        return self.full.standard_errors(starts, self.method.design.mixtures)

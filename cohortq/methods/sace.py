@@ -10,13 +10,15 @@ import numpy as np
 from pydantic import Field
 
 from cohortq.analysis.contract import Context, Estimates, Explanation, MethodOptions
+from cohortq.analysis.outcome_regression import OutcomeEstimator, OutcomeModelOptions
 from cohortq.analysis.streams import Stream
 from cohortq.analysis.weights.entries import WeightOptions
 from cohortq.common.arrays import Floats
 from cohortq.common.notes import Note, warning
 from cohortq.data.cohort import Cohort
 from cohortq.errors import EstimationError, InputError
-from cohortq.methods.poisson import LogLinear, Poisson, PoissonEstimator, PoissonOptions
+from cohortq.methods.poisson import Poisson
+from cohortq.models.glm import GlmFit
 from cohortq.results.vocabulary import Coefficient, Key
 from cohortq.spec.schema import Section
 
@@ -36,13 +38,13 @@ class SaceOptions(MethodOptions):
 
 
 class Sace(Poisson):
-    Options = SaceOptions  # type: ignore[assignment]
+    Options = SaceOptions
 
     def __init__(self, options: SaceOptions, cohort: Cohort, context: Context) -> None:
         if cohort.people < cohort.size:
             raise InputError("this method needs one row a person.")
         weights = [WeightOptions(censoring=entry.name, model=entry.model) for entry in options.censoring]
-        given = PoissonOptions(**options.model_dump(exclude={"censoring"}), weights=weights)
+        given = OutcomeModelOptions(**options.model_dump(exclude={"censoring"}), weights=weights)
         try:
             super().__init__(given, cohort, context)
         except InputError as error:  # the models are fitted as weights are, but the user wrote `censoring`
@@ -63,44 +65,37 @@ def _renamed(text: str) -> str:
     return text.replace("weights[", "censoring[")
 
 
-class SaceEstimator(PoissonEstimator):
-    def _with_q(self, weight: Floats, inverse_probability: Floats) -> LogLinear:
-        x = np.vstack([self._x, 1 - 1 / inverse_probability])
-        fitted = LogLinear(self._regress(x), x, self._y, weight)
-        if fitted.fit.maximum.aliased[-1]:
+class SaceEstimator(OutcomeEstimator):
+    def fit(self, count: Floats, weight: Floats, near: GlmFit | None) -> GlmFit:
+        """The weight is 1 / P(staying). It gives Q, and weights nothing."""
+        self.require_events(count)
+        x = np.vstack([self.x, 1 - 1 / weight])
+        fitted = GlmFit(self.regression_on(x), x, count)
+        if fitted.maximum.aliased[-1]:
             raise EstimationError(
                 "Q is a combination of the model's terms, so the effect cannot be told from the selection. "
                 "The censoring models need a continuous covariate."
             )
         return fitted
 
-    @cached_property
-    def full(self) -> LogLinear:
-        return self._with_q(np.ones(len(self._y)), self._weighting.full[0])
-
-    def _errors(self) -> None:
+    def standard_errors(self) -> None:
         """The sandwich would take Q for known, so only a bootstrap gives an interval."""
 
     @cached_property
     def _inflation(self) -> dict[Key, float]:
-        method = self._method
-        plain = LogLinear(self._regression, self._x, self._y, np.ones(len(self._y)))
-        with_q = self.full.errors(self._person, method.design.mixtures)[:-1]
+        method = self.method
+        plain = super().fit(np.ones(len(self.y)), np.ones(len(self.y)), None)
+        with_q = self.full.standard_errors(self.y, self.person, method.design.mixtures)[:-1]
+        without_q = plain.standard_errors(self.y, self.person, method.design.mixtures)
         with np.errstate(invalid="ignore", divide="ignore"):
-            ratios = (with_q / plain.errors(self._person, method.design.mixtures)) ** 2
+            ratios = (with_q / without_q) ** 2
         return {
             Key("variance_inflation", "", method.options.outcome, method.design.terms[j]): ratios[j]
             for j in method.terms.kept
         }
 
     def estimate(self, stream: Stream) -> Estimates:
-        return self._method.terms.estimates(self.full.beta, self.full.fit.maximum, None).adding(
-            self._inflation
-        )
-
-    def resample(self, counts: Floats, stream: Stream) -> Estimates:
-        refitted = self._with_q(counts[self._person], self._weighting.compute(counts)[0])
-        return self._method.terms.resampled(refitted.beta, refitted.fit.maximum)
+        return self.coefficients().adding(self._inflation)
 
     def explain(self, stream: Stream) -> Explanation:
         notes, table, _ = super().explain(stream)

@@ -11,7 +11,8 @@ from typing import Literal
 import numpy as np
 
 from cohortq.analysis.contract import Context, Estimates, Estimator, Explanation
-from cohortq.analysis.contrasts import contrasts, share
+from cohortq.analysis.contrasts import DIFFERENCE_AND_RATIO, contrasts, share
+from cohortq.analysis.curve_rows import CurveRows, at_periods
 from cohortq.analysis.estimand import Estimand
 from cohortq.analysis.gestimation.histories import Histories
 from cohortq.analysis.gestimation.nested import Nested, NestedOptions
@@ -74,6 +75,7 @@ class SncftmEstimator(Estimator):
         self._staggered = np.ptp(histories.entry) > 0
         self._origin = 0.0 if self._staggered else float(histories.entry[0])
         self._times = reported_periods(method.options.times, self._origin, self._periods)
+        self._rows = CurveRows(self._origin + 1)
         low, high = method.options.psi_range or self._usual_range()
         self._grid = np.linspace(low, high, _GRID)
         self.work = 40.0 * len(histories.rows) + 150.0 * len(self._exposure) * self._periods
@@ -117,20 +119,11 @@ class SncftmEstimator(Estimator):
 
     def _report(self, psi: float, risks: Mapping[str, Floats]) -> Estimates:
         event = self._options.event
-        curves = contrasts(
-            {name: {event: risk} for name, risk in risks.items()},
-            self._options.reference,
-        )
-        curves = {
-            key: curve[self._times] for key, curve in curves.items() if key.quantity != "prevented_per_1000"
-        }
-        ends = (self._times + self._origin + 1).tolist()
-        keys = (
-            Key("psi", outcome=event),
-            Key("hr", outcome=event),
-            *(key._replace(time=end) for key in curves for end in ends),
-        )
-        return Estimates(keys, np.concatenate([[psi, np.exp(psi)], *curves.values()]))
+        by_strategy = {name: {event: risk} for name, risk in risks.items()}
+        curves = contrasts(by_strategy, self._options.reference, DIFFERENCE_AND_RATIO)
+        keys, values = self._rows.laid_out(at_periods(curves, self._times))
+        of_effect = (Key("psi", outcome=event), Key("hr", outcome=event))
+        return Estimates(of_effect + keys, np.concatenate([[psi, np.exp(psi)], values]))
 
     def _risks(self, psi: float, weight: Floats) -> dict[str, Floats]:
         """Weighted means among those uncensored to each time, who include the dead with follow-up to spare."""

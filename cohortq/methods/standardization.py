@@ -14,7 +14,8 @@ import numpy as np
 
 from cohortq.analysis.coefficients import coefficient_table, fit_notes
 from cohortq.analysis.contract import Context, Estimates, Estimator, Explanation, Method
-from cohortq.analysis.contrasts import risk_ratio, share
+from cohortq.analysis.contrasts import DIFFERENCE_AND_RATIO, contrasts, share
+from cohortq.analysis.curve_rows import CurveRows, at_periods
 from cohortq.analysis.estimand import Estimand
 from cohortq.analysis.sample import Sample, Sampler, SurvivalOptions
 from cohortq.analysis.strategies.future import Future, carried_forward, check_rules
@@ -215,7 +216,7 @@ class StandardizationEstimator(Estimator):
         if future.has_history:
             self._notes += self._first_values_kept()
         self._times = reported_periods(options.times, self._start, self._periods)
-        self._keys = self._result_keys()
+        self._rows = CurveRows(self._start + 1)
         work_of_fit = (50.0 if options.weights else 15.0) * len(rows)
         self.work = work_of_fit + 3.0 * len(future.rows) * len(self._futures)
 
@@ -261,15 +262,6 @@ class StandardizationEstimator(Estimator):
             return sample.rows[self._position[first]], time[first]
         return rows[entry <= time.max()], entry[entry <= time.max()]
 
-    def _result_keys(self) -> tuple[Key, ...]:
-        options = self._method.options
-        compared = [name for name in self._futures if name != options.reference]
-        curves = [("risk", name) for name in self._futures]
-        curves += [(quantity, name) for quantity in ("risk_difference", "risk_ratio") for name in compared]
-        curves += [("observed_risk", NATURAL)]
-        ends = (self._times + self._start + 1).tolist()
-        return tuple(Key(quantity, name, options.event, "", end) for quantity, name in curves for end in ends)
-
     def _fit(self, total: Floats, censoring: Floats, near: tuple[Fit, Fit] | None) -> tuple[Fit, Fit]:
         """The hazard model for the strategies, and that for the natural course, from the sample's two weights.
 
@@ -305,6 +297,7 @@ class StandardizationEstimator(Estimator):
 
     def _curves(self, fits: tuple[Fit, Fit], count: Floats, followed: Floats) -> Estimates:
         """`count` is for each person averaged over, and `followed` for each row of the sample."""
+        event = self._method.options.event
         risks = {}
         failure = None
         for name, future in self._futures.items():
@@ -321,13 +314,12 @@ class StandardizationEstimator(Estimator):
                     f"the risk under '{name}' needs a term that the data do not determine, such as a level or a "
                     "combination that nobody has. Simplify the model, or change the strategy."
                 )
-            risks[name] = risk[self._times]
-        observed = _risk(*(runs.total(followed) for runs in self._observed))[self._times]
-        reference = risks[self._method.options.reference]
-        compared = [risk for risk in risks.values() if risk is not reference]
-        ratios = [risk_ratio(risk, reference) for risk in compared]
-        values = [*risks.values(), *(risk - reference for risk in compared), *ratios, observed]
-        return Estimates(self._keys, np.concatenate(values), failure=failure)
+            risks[name] = {event: risk}
+        curves = contrasts(risks, self._method.options.reference, DIFFERENCE_AND_RATIO)
+        curves[Key("observed_risk", NATURAL, event)] = _risk(
+            *(runs.total(followed) for runs in self._observed)
+        )
+        return Estimates(*self._rows.laid_out(at_periods(curves, self._times)), failure=failure)
 
     def _unidentified(self, fit: Fit, strategy: str, count: Floats) -> Flags:
         """The periods from which a prediction would depend on the arbitrary value of an aliased coefficient."""

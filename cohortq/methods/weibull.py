@@ -1,26 +1,24 @@
 """The Weibull accelerated failure time model on start-stop rows. Each stratum has its own shape and intercept."""
 
-from functools import cached_property
-
 import numpy as np
 
-from cohortq.analysis.contract import Estimates, Estimator, Explanation
+from cohortq.analysis.contract import Estimates
 from cohortq.analysis.hazard_regression import HazardOptions, HazardRegression
+from cohortq.analysis.regression import RegressionEstimator
 from cohortq.analysis.streams import Stream
 from cohortq.analysis.times import coarse_event_times
-from cohortq.analysis.weights.weighting import Weighting
 from cohortq.common.arrays import Floats
 from cohortq.common.notes import Note
 from cohortq.data.cohort import Cohort
 from cohortq.data.strata import members, stratum_name
-from cohortq.errors import EstimationError, located
+from cohortq.errors import EstimationError
 from cohortq.models.weibull import WeibullFit, WeibullModel
 from cohortq.results.vocabulary import Key
 
 
 class Weibull(HazardRegression):
     Options = HazardOptions
-    quantity = "time_ratio"
+    quantities = ("log_time_ratio", "time_ratio")
     returns = True  # its use is for leaving work, and people go back
 
     def doubts(self) -> list[Note]:
@@ -36,15 +34,21 @@ class Weibull(HazardRegression):
         return WeibullEstimator(self, cohort)
 
 
-class WeibullEstimator(Estimator):
+class WeibullEstimator(RegressionEstimator[WeibullFit]):
     def __init__(self, method: Weibull, cohort: Cohort) -> None:
-        self._method = method
-        options = method.options
-        self._weighting = Weighting(method.sampler, cohort)
-        sample = self._weighting.sample
-        rows = sample.rows
-        self._person = cohort.person[sample.rows]
+        super().__init__(method, cohort)
+        sample = self.weighting.sample
         event = (sample.event == 1).astype(float)
+        entry, exit = self._times(cohort, event)
+        stratum = method.strata(cohort, sample)
+        self._stratum = np.zeros(len(self.rows), np.int64) if stratum is None else stratum
+        self._shapes = self._shape_keys(cohort, event)
+        x = self.design_matrix(cohort)
+        self._model = WeibullModel(x, entry, exit, event, self._stratum)
+        self.work = len(self.rows) * (300.0 + 10 * len(x) ** 2)
+
+    def _times(self, cohort: Cohort, event: Floats) -> tuple[Floats, Floats]:
+        rows = self.rows
         entry, exit = (times[rows] for times in cohort.intervals)
         cohort.refuse(rows[entry < 0], "the time is below 0", "A Weibull model measures time from 0.")
         cohort.refuse(
@@ -52,30 +56,24 @@ class WeibullEstimator(Estimator):
             "an event comes at time 0, where a Weibull model has no density,",
             "Derive an exit such as max(time, 0.5) for half a day, or use `cox`.",
         )
-        exit = np.maximum(exit, 1e-300)  # who is censored at time 0 adds nothing
-        stratum = method.strata(cohort, sample)
-        self._stratum = np.zeros(len(rows), np.int64) if stratum is None else stratum
-        names = [
-            stratum_name(cohort, options.strata, rows[positions[0]]) for positions in members(self._stratum)
-        ]
+        return entry, np.maximum(exit, 1e-300)  # who is censored at time 0 adds nothing
+
+    def _shape_keys(self, cohort: Cohort, event: Floats) -> tuple[Key, ...]:
+        options = self.method.options
+        first_rows = [self.rows[positions[0]] for positions in members(self._stratum)]
+        names = [stratum_name(cohort, options.strata, row) for row in first_rows]
         if not (events := np.bincount(self._stratum, event)).all():
             raise EstimationError(
                 f"there are no events in the stratum {names[int(events.argmin())]}. Merge it with another."
             )
-        self._shapes = tuple(Key("shape", "", options.event, name) for name in names)
-        with located("model"):
-            x = method.design.matrix(cohort, rows)
-        self._model = WeibullModel(x, entry, exit, event, self._stratum)
-        self.work = len(rows) * (300.0 + 10 * len(x) ** 2)
+        return tuple(Key("shape", "", options.event, name) for name in names)
 
-    @cached_property
-    def full(self) -> WeibullFit:
-        return self._model.fit(self._weighting.full[0])
+    def fit(self, count: Floats, weight: Floats, near: WeibullFit | None) -> WeibullFit:
+        return self._model.fit(count * weight, near)
 
-    def _standard_errors(self) -> Floats:
-        return self.full.standard_errors(
-            self._person if self._method.robust else None, self._method.design.mixtures
-        )
+    def standard_errors(self) -> Floats:
+        unit = self.person if self.method.robust else None
+        return self.full.standard_errors(unit, self.method.design.mixtures)
 
     def _with_shapes(self, terms: Estimates, fit: WeibullFit, se: Floats | None) -> Estimates:
         places = slice(len(fit.problem.x) + 1, None, 2)
@@ -88,19 +86,11 @@ class WeibullEstimator(Estimator):
         errors = None if se is None or terms.se is None else np.append(terms.se, se[places])
         return Estimates(terms.keys + self._shapes, estimate, errors, failure)
 
-    def estimate(self, stream: Stream) -> Estimates:
-        se = self._standard_errors()
-        terms = self._method.terms.estimates(self.full.theta, self.full.maximum, se)
-        return self._weighting.with_diagnostics(self._with_shapes(terms, self.full, se), stream)
+    def coefficients(self) -> Estimates:
+        se = self.standard_errors()
+        terms = self.method.terms.estimates(self.full.beta, self.full.maximum, se)
+        return self._with_shapes(terms, self.full, se)
 
     def resample(self, counts: Floats, stream: Stream) -> Estimates:
-        fit = self._model.fit(counts[self._person] * self._weighting.compute(counts)[0], self.full)
-        return self._with_shapes(self._method.terms.resampled(fit.theta, fit.maximum), fit, None)
-
-    def explain(self, stream: Stream) -> Explanation:
-        notes, table, _ = self._weighting.explain()
-        terms = self._method.terms
-        return Explanation(
-            notes + terms.notes(),
-            table + terms.table(self.full.theta, self.full.maximum, self._standard_errors()),
-        )
+        fit = self.refit(counts)
+        return self._with_shapes(self.method.terms.resampled(fit.beta, fit.maximum), fit, None)

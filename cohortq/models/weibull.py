@@ -14,20 +14,20 @@ from cohortq.models.variance import inverse, padded, sandwich_errors
 
 @dataclass(frozen=True)
 class WeibullFit:
-    theta: Floats
+    beta: Floats  # the columns' coefficients, then each stratum's level and shape
     maximum: Maximum
     problem: Weibull
 
     @property
     def shapes(self) -> Floats:
-        return self.theta[len(self.problem.x) + 1 :: 2]
+        return self.beta[len(self.problem.x) + 1 :: 2]
 
     def standard_errors(self, person: Ints | None, mixtures: Floats) -> Floats:
-        """Of `mixtures @ theta`: from the observed information, or the sandwich clustered on `person`."""
-        p = len(self.theta)
+        """Of `mixtures @ beta`: from the observed information, or the sandwich clustered on `person`."""
+        p = len(self.beta)
         information = np.zeros((p, p))
         scores = np.zeros((0 if person is None else len(person), p))
-        derivatives(self.problem, self.theta, np.zeros(p), information, scores, True)
+        derivatives(self.problem, self.beta, np.zeros(p), information, scores, True)
         covariance = inverse(information, self.maximum.aliased)
         mixtures = padded(mixtures, p)
         if person is None:
@@ -56,7 +56,7 @@ class WeibullModel:
         exponential = np.zeros(len(self._spread))
         exponential[p::2] = np.log((events + 1e-9) / np.maximum(time, 1e-9))
         exponential[p + 1 :: 2] = 1.0
-        start = near.theta if near is not None and near.maximum.ordinary else exponential
+        start = near.beta if near is not None and near.maximum.ordinary else exponential
         row_weight = float(weight.sum() / np.count_nonzero(weight))
         # With strata, the last steps of Fisher scoring gain less than Newton's, so it must go on longer.
         # Towards an infinite coefficient it cannot go on so long, and the usual tolerance serves.

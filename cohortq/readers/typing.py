@@ -77,9 +77,10 @@ def _read_as_one(raw: RawTable, names: list[str], positions: list[int], conventi
     first, *_, last = untyped
     model = untyped[first]
     name = f"{names[first]} to {names[last]}"
-    column = _column(
-        name, Factor(joined, model.first_level) if isinstance(model, Factor) else joined, conventions
-    )
+    if isinstance(model, Factor):
+        column = _category(name, Factor(joined, model.first_level), conventions)
+    else:
+        column = text_column(name, joined, conventions)
     if column.fault:  # each column then says for itself which of its rows is at fault
         return
     for k, rows in zip(untyped, np.split(np.arange(len(joined)), len(untyped)), strict=True):
@@ -121,12 +122,13 @@ def _with_codes_noted(name: str, column: Column, dates: Floats) -> Column:
 
 def _category(name: str, factor: Factor, conventions: Conventions) -> Column:
     """Two levels that are 1 apart, such as no and yes, stay a number: a model makes the same of both."""
-    column = text_column(name, trimmed(factor.text), conventions)
+    text = trimmed(factor.text)
+    column = text_column(name, text, conventions)
     if column.kind == "date" or column.fault:
         return column
     if not isinstance(column.values, Words):
         levels = np.unique(column.values[~column.missing])
-        if len(levels) > 2 and len((words := as_words(trimmed(factor.text))).labels) > len(levels):
+        if len(levels) > 2 and len((words := as_words(text)).labels) > len(levels):
             return Column("category", words, first_level=factor.first_level)  # such as 01 and 1
         if len(levels) < 2 or (len(levels) == 2 and np.ptp(levels) == 1):
             return replace(column, first_level=factor.first_level)

@@ -9,6 +9,7 @@ from cohortq.analysis.contract import Explanation
 from cohortq.analysis.exposure_past import never_stopped, persistent_residuals
 from cohortq.analysis.gestimation.end_doubts import end_set_by_outcome, exposure_follows_end
 from cohortq.analysis.gestimation.nested import Nested
+from cohortq.analysis.sample import Sample
 from cohortq.analysis.weights.weighting import Weighting
 from cohortq.common.arrays import Flags, Floats, Ints
 from cohortq.common.notes import Note, information
@@ -26,52 +27,38 @@ class Histories:
 
     def __init__(self, method: Nested, cohort: Cohort, *, whole_periods: bool = False) -> None:
         """With `whole_periods`, a last period that the end of follow-up cuts short is left out, for everybody."""
+        self._method = method
         self.weighting = Weighting(method.sampler, cohort)
         sample = self.weighting.sample
-        self._kept = sample.uncensored(0)
-        rows = sample.followed[self._kept]
-        time = cohort.intervals[0][rows]
-        exits = (
-            time + 1 if method.spell_exit is None else np.minimum(time + 1, cohort[method.spell_exit][rows])
-        )
-        ends = np.full(len(rows), exits.max()) if method.end is None else _ends(method.end, cohort, rows)
-        if whole_periods:
-            ends = np.floor(ends + 1e-9)
-            within = time < ends
-            self._kept = self._kept[within]
-            rows = rows[within]
-            time = time[within]
-            exits = exits[within]
-            ends = ends[within]
-            if not len(rows):
-                raise InputError("follow_up_end: nobody is followed for a whole period. Use shorter periods.")
-
-        self.rows = rows
-        self.person = cohort.person[rows]
-        self.starts = starts = group_starts(self.person)
-        first = starts[:-1]
-        last = starts[1:] - 1
-        self.owner = np.repeat(np.arange(len(first)), np.diff(starts))
-        self.entry = time[first]
-        self.exit = time[last] + 1
+        self._kept, exits, ends = _followed(method, cohort, sample, whole_periods=whole_periods)
+        self.rows = sample.followed[self._kept]
+        self.person = cohort.person[self.rows]
+        self.starts = group_starts(self.person)
+        first = self.starts[:-1]
+        last = self.starts[1:] - 1
+        self.owner = np.repeat(np.arange(len(first)), np.diff(self.starts))
+        self.entry = cohort.intervals[0][self.rows[first]]
+        self.exit = cohort.intervals[0][self.rows[last]] + 1
         self.end = ends[first]
-        mend = "The whole history of exposure counts: put conditions on rows in `exposure.where`."
+        self.span = self.end - self.entry  # K
         cohort.refuse(
-            rows[first[self.exit - self.entry != np.diff(starts)]], "periods are skipped after entry", mend
+            self.rows[first[self.exit - self.entry != np.diff(self.starts)]],
+            "periods are skipped after entry",
+            "The whole history of exposure counts: put conditions on rows in `exposure.where`.",
         )
-
-        self._method = method
         self.case = self._cases(cohort, censored=~sample.staying[self._kept][last], exit=exits[last])
-        self.modelled = method.modelled(cohort, rows)
+        self.modelled = method.modelled(cohort, self.rows)
         self.exposure = self._known_exposure(cohort)
+        self.x, self.terms = self._exposure_model(cohort)
+
+    def _exposure_model(self, cohort: Cohort) -> tuple[Floats, list[str]]:
+        """Its columns and their names. The unexposed outcomes depend on K, and so exposure must not."""
+        design = self._method.design
         with located("exposure.model"):
-            self.x = method.design.matrix(cohort, rows[self.modelled])
-        self.terms = method.design.terms
-        # K, on which the unexposed outcomes depend, and so exposure must not.
-        self.span = self.end - self.entry
-        if np.ptp(self.span) > 0:
-            self.x = np.vstack([self.x, self.span[self.owner[self.modelled]]])
-            self.terms = [*self.terms, "K"]
+            x = design.matrix(cohort, self.rows[self.modelled])
+        if np.ptp(self.span) == 0:
+            return x, design.terms
+        return np.vstack([x, self.span[self.owner[self.modelled]]]), [*design.terms, "K"]
 
     def _cases(self, cohort: Cohort, censored: Flags, exit: Floats) -> Flags:
         """Who has the event. Everybody else must be `censored`, or reach their end of follow-up."""
@@ -141,6 +128,24 @@ class Histories:
         if self._method.family == "logistic":
             stopped = never_stopped(name, _MODEL, *rows, f'Give it where = "lag({name}) == 0".')
         return stopped or persistent_residuals(name, _MODEL, *rows)
+
+
+def _followed(
+    method: Nested, cohort: Cohort, sample: Sample, *, whole_periods: bool
+) -> tuple[Ints, Floats, Floats]:
+    """The positions among the sample's followed rows that count, with each one's exit and `follow_up_end`."""
+    kept = sample.uncensored(0)
+    rows = sample.followed[kept]
+    time = cohort.intervals[0][rows]
+    exits = time + 1 if method.spell_exit is None else np.minimum(time + 1, cohort[method.spell_exit][rows])
+    ends = np.full(len(rows), exits.max()) if method.end is None else _ends(method.end, cohort, rows)
+    if not whole_periods:
+        return kept, exits, ends
+    ends = np.floor(ends + 1e-9)
+    within = time < ends
+    if not within.any():
+        raise InputError("follow_up_end: nobody is followed for a whole period. Use shorter periods.")
+    return kept[within], exits[within], ends[within]
 
 
 def _ends(end: Expression, cohort: Cohort, rows: Ints) -> Floats:

@@ -4,6 +4,7 @@ from collections.abc import Collection, Iterator
 
 import numpy as np
 
+from cohortq.analysis.dependence import Dependence
 from cohortq.common.arrays import Floats, Ints
 from cohortq.common.notes import Note, warning
 from cohortq.data.cohort import Cohort
@@ -37,15 +38,11 @@ def stale_columns(
 def _is_function(y: Floats, x: Floats) -> bool:
     """Of few values, by being the same for each. Of many, by turning back at most twice."""
     known = np.isfinite(x) & np.isfinite(y)
-    order = x[known].argsort()
-    x = x[known][order]
-    y = y[known][order]
-    if len(x) < _LEAST_ROWS or np.sum(y != np.median(y)) < 5:
+    y = y[known]
+    if len(y) < _LEAST_ROWS or np.sum(y != np.median(y)) < 5:
         return False
-    steps = np.diff(y)
-    tied = np.diff(x) == 0
-    turns = np.count_nonzero(np.diff(np.sign(steps[steps != 0])))
-    return bool(not steps[tied].any() and (tied.mean() > 0.8 or turns <= 2))
+    dependence = Dependence.of(y, on=x[known])
+    return dependence.is_function and bool(dependence.tied.mean() > 0.8 or dependence.turns <= 2)
 
 
 def _is_product(y: Floats, x: Floats, z: Floats) -> bool:

@@ -5,6 +5,7 @@ from itertools import combinations
 
 import numpy as np
 
+from cohortq.analysis.dependence import Dependence
 from cohortq.analysis.strategies.future import carried_forward
 from cohortq.analysis.weights.entries import WeightEntry
 from cohortq.common.arrays import Floats, Ints
@@ -12,8 +13,6 @@ from cohortq.common.notes import Note, warning
 from cohortq.data.cohort import Cohort
 from cohortq.errors import counted
 from cohortq.kernels.matrix import constant_within, group_starts
-from cohortq.language.evaluate import evaluate
-from cohortq.language.present import previous
 from cohortq.language.tree import Expression, Name, names
 
 
@@ -86,7 +85,7 @@ def confounded_outside_where(
     """No weight is needed where an exposure only keeps its last value. On other `unweighted` rows, one is."""
     if entry.censoring or entry.where is None:
         return
-    before = evaluate(previous(Name(entry.column)), cohort)
+    before = entry.value_before(cohort)
     if (cohort[entry.column][unweighted] == before[unweighted]).all():
         return
     if columns := _unadjusted(entry, cohort, cohort.at_risk, [entry.where], adjusted):
@@ -106,7 +105,7 @@ def confounded_before_entry(
     if entry.censoring or not any(entry.column in cohort.layout.reads(tree) for tree in filter(None, kept)):
         return
     first_rows = followed[group_starts(cohort.person[followed])[:-1]]
-    before = evaluate(previous(Name(entry.column)), cohort)[first_rows]
+    before = entry.value_before(cohort)[first_rows]
     if not cohort.continues[first_rows].any() or len(np.unique(before[~np.isnan(before)])) < 2:
         return
     causes = [factor.tree for factor in entry.formulas["model"].factors]
@@ -148,15 +147,14 @@ def _unadjusted(
 def _is_time_or_past(name: str, entry: WeightEntry, cohort: Cohort, rows: Ints) -> bool:
     """A file may have its own column for the square of time, or for the last exposure."""
     values = cohort[name][rows]
-    before = evaluate(previous(Name(entry.column)), cohort)[rows]
+    before = entry.value_before(cohort)[rows]
     return same_at_each_time(values, cohort, rows) or bool(before.any() and np.array_equal(values, before))
 
 
 def same_at_each_time(values: Floats, cohort: Cohort, rows: Ints) -> bool:
     """Without periods, whether they are all the same."""
     time = np.zeros(len(rows)) if cohort.layout.time is None else cohort[cohort.layout.time][rows]
-    order = time.argsort()
-    return not (np.diff(values[order]) != 0)[np.diff(time[order]) == 0].any()
+    return Dependence.of(values, on=time).is_function
 
 
 def _listed(columns: list[str]) -> str:

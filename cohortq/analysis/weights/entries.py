@@ -110,9 +110,13 @@ class WeightEntry:
         if self.options.type == "absorbing":
             with located(self.place):
                 now = cohort.binary(self.column, followed)
-                before = evaluate(previous(Name(self.column)), cohort)[followed]
+                before = self.value_before(cohort)[followed]
                 stopped = followed[(before == 1) & (now == 0)]
                 cohort.refuse(stopped, f"'{self.column}' goes back from 1 to 0", "Use the type 'binary'.")
+
+    def value_before(self, cohort: Cohort) -> Floats:
+        """The column on each person's row before, and 0 on their first."""
+        return evaluate(previous(Name(self.column)), cohort)
 
     def values(self, cohort: Cohort, rows: Ints) -> Floats:
         values = cohort.known(Name(self.column), rows, self.column, "or set complete_cases = true")

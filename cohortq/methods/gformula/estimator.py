@@ -21,7 +21,7 @@ from cohortq.kernels.matrix import constant_within, group_starts
 from cohortq.methods.gformula.first_period import misfit_on_first_rows
 from cohortq.methods.gformula.fitting import FittedEquation
 from cohortq.methods.gformula.loop import Detail
-from cohortq.methods.gformula.method import GFormula
+from cohortq.methods.gformula.method import GFormula, Rows
 from cohortq.methods.gformula.observed import ObservedCourse, Tallies
 from cohortq.methods.gformula.population import Population, inputs_of
 from cohortq.methods.gformula.reporting import Group, Report
@@ -38,7 +38,6 @@ class GFormulaEstimator(Estimator):
     def __init__(self, method: GFormula, cohort: Cohort) -> None:
         self.method = method
         self._cohort = cohort
-        options = method.options
         rows = method.rows(cohort)
         followed = rows.sample.followed
         self._notes = [*method.notes, *rows.notes]
@@ -47,47 +46,61 @@ class GFormulaEstimator(Estimator):
         self._require_fixed(followed)
         time = cohort.intervals[0][followed]
         self.origin = time.min()
-        period = (time - time.min()).astype(np.int64)
+        period = (time - self.origin).astype(np.int64)
         self.periods = int(period.max()) + 1
         self._inputs: dict[Program, Floats] = {}
         self._points: dict[Stream, tuple[Estimates, list[Note]]] = {}
 
-        entering = np.flatnonzero(rows.first)
-        entering = entering[self._complete(followed[entering])]
-        self.population = population = Population(
-            cohort, followed[entering], period[entering], list(method.cell_columns), options.allocate
-        )
+        self.population = self._entrants(rows, period)
         self.fitted = [
-            FittedEquation(equation, cohort, rows.fitted[equation.name], population.cell_rows)
+            FittedEquation(equation, cohort, rows.fitted[equation.name], self.population.cell_rows)
             for equation in (*method.variables, *method.causes)
             if equation.kind is not None
         ]
-        cell = np.full(cohort.people, -1)
-        cell[self._person[entering]] = population.cell
+        cell = self.population.cell_of_each_person()
         self._counted = cell >= 0
-        cell = np.maximum(cell[self._person], 0)
-        exposed = {equation.name: rows.exposed[equation.name] for equation in method.causes}
-        shape = (population.cells, self.periods)
-        owner = np.arange(len(followed)) if options.weights else self._person
-        self._observed = ObservedCourse(cohort, followed, owner, cell * self.periods + period, shape, exposed)
-        self._reported = reported_periods(options.times, self.origin, self.periods)
-        groups = {"": np.arange(population.cells)}
-        for column in method.subgroups:
-            groups |= population.subgroups(column)
-        reported_groups = [
-            self._group(term, cells, period[np.isin(cell, cells) & self._counted[self._person]])
-            for term, cells in groups.items()
-        ]
-        self._report = Report(
-            list(method.strategies), options.reference, list(exposed), reported_groups, self.origin + 1
+        self._observed = self._observed_course(rows, np.maximum(cell[self._person], 0), period)
+        self._reported = reported_periods(method.options.times, self.origin, self.periods)
+        self._report = self._new_report(cell[self._person], period)
+        self._samples = method.options.samples if method.loop.is_random else 1
+        self.work, self.parts = self._cost()
+
+    def _entrants(self, rows: Rows, period: Ints) -> Population:
+        followed = rows.sample.followed
+        entering = np.flatnonzero(rows.first)
+        entering = entering[self._complete(followed[entering])]
+        columns = list(self.method.cell_columns)
+        return Population(
+            self._cohort, followed[entering], period[entering], columns, self.method.options.allocate
         )
 
-        self._samples = options.samples if method.loop.is_random else 1
-        steps = max(self._samples, len(entering)) * (self.periods - population.entry.mean())
-        self.work = sum(fitted.work for fitted in self.fitted) + 12.0 * steps * len(method.strategies)
-        self.parts = (
-            PARTS if method.loop.is_random and steps * len(method.strategies) > _STEPS_TO_SHARE else 0
-        )
+    def _observed_course(self, rows: Rows, cell: Ints, period: Ints) -> ObservedCourse:
+        """`cell` and `period` are those of each row followed."""
+        followed = rows.sample.followed
+        exposed = {equation.name: rows.exposed[equation.name] for equation in self.method.causes}
+        shape = (self.population.cells, self.periods)
+        owner = np.arange(len(followed)) if self.method.options.weights else self._person
+        return ObservedCourse(self._cohort, followed, owner, cell * self.periods + period, shape, exposed)
+
+    def _new_report(self, cell: Ints, period: Ints) -> Report:
+        method = self.method
+        cells_by_term = {"": np.arange(self.population.cells)}
+        for column in method.subgroups:
+            cells_by_term |= self.population.subgroups(column)
+        groups = [
+            self._group(term, cells, period[np.isin(cell, cells)]) for term, cells in cells_by_term.items()
+        ]
+        causes = [equation.name for equation in method.causes]
+        return Report(list(method.strategies), method.options.reference, causes, groups, self.origin + 1)
+
+    def _cost(self) -> tuple[float, int]:
+        """The work of a resample, and the number of parts in which workers share the point estimate."""
+        strategies = len(self.method.strategies)
+        entry = self.population.entry
+        steps = max(self._samples, len(entry)) * (self.periods - entry.mean())
+        work = sum(fitted.work for fitted in self.fitted) + 12.0 * steps * strategies
+        is_shared = self.method.loop.is_random and steps * strategies > _STEPS_TO_SHARE
+        return work, PARTS if is_shared else 0
 
     def _group(self, term: str, cells: Ints, periods: Ints) -> Group:
         reported = self._reported[self._reported >= periods.min()]

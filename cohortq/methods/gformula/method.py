@@ -3,7 +3,7 @@
 import json
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from functools import cache
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +17,7 @@ from cohortq.analysis.strategies.stale_columns import stale_columns
 from cohortq.analysis.strategies.support import Support
 from cohortq.common.arrays import Flags, Ints
 from cohortq.common.notes import Note, warning
-from cohortq.data.cohort import Cohort
+from cohortq.data.cohort import Cohort, Layout
 from cohortq.data.periods import as_periods, part_periods, period_layout, require_whole_histories
 from cohortq.engine.program import Program
 from cohortq.engine.strategies import Limit, Rules, compile_strategies, rule_trees
@@ -46,54 +46,68 @@ class GFormula(Method):
         super().__init__(options, cohort, context)
         cohort.require_follow_up()
         self.options = options
-        layout = period_layout(cohort.layout)
-        self.variables = [Equation(given, layout.scope, context.terms) for given in options.variables]
-        self.outcomes = [Equation(given, layout.scope, context.terms) for given in options.outcomes]
+        self._periods = period_layout(cohort.layout)
+        scope = self._periods.scope
+        self.variables = [Equation(given, scope, context.terms) for given in options.variables]
+        self.outcomes = [Equation(given, scope, context.terms) for given in options.outcomes]
         self.equations = [*self.variables, *self.outcomes]
-        self.endings = [
-            *(e.name for e in self.outcomes),
-            *(w.censoring for w in options.weights if w.censoring),
-        ]
-        self._check_names(str(layout.time))
-        # A column that is drawn, or that ends follow-up, is no longer what it was derived from.
-        given = {layout.time, *self.endings, *(equation.name for equation in self.variables)}
-        definitions = {name: tree for name, tree in cohort.layout.definitions.items() if name not in given}
-        self.layout = replace(layout, definitions=definitions, conditions={})
-        self._periods = layout
-        self.subgroups = (
-            [*filter(None, [options.allocate])] if options.subgroups is None else options.subgroups
-        )
+        self._check_names(str(self._periods.time))
+        self.layout = self._simulated_layout(cohort.layout)
         self.cell_columns = self._cell_columns()
         with located("where"):
-            where = condition(options.where, layout.scope)
+            where = condition(options.where, scope)
         with located("while"):
-            following = condition(options.while_, layout.scope)
-        self.strategies = compile_strategies(
-            options.strategies, options.reference, layout.scope, simulated=True
-        )
-        self._following = following
+            self._following = condition(options.while_, scope)
+        self.strategies = compile_strategies(options.strategies, options.reference, scope, simulated=True)
         self.check_rules(self.strategies)
-        self._set_by_rules = list(dict.fromkeys(name for rules in self.strategies.values() for name in rules))
         self.first_period = FirstPeriod.settle(
             self.variables, self.layout, self._set_by_rules, options.first_period
         )
 
-        self._looks_back = any(self.layout.histories(tree) for tree in self._trees(following))
-        self.notes = part_periods(
-            cohort, np.fmax.reduce([cohort[equation.name] for equation in self.outcomes])
-        )
         periods = self.periods(cohort)
         self.sampler = Sampler(options, [e.name for e in self.outcomes], periods, context.terms, where, [])
         self._fix_equations(periods)
-        self.causes = [equation for equation in self.outcomes if equation.name not in options.eliminate]
-        self.estimand = Estimand(
-            tuple(equation.name for equation in self.causes),
-            options.reference,
-            json.dumps(options.strategies),
-        )
+        causes = tuple(equation.name for equation in self.causes)
+        self.estimand = Estimand(causes, options.reference, json.dumps(options.strategies))
         self.loop = self._loop(periods)
         self.program = cache(self._program)
         self.carried = self._carried()
+
+    @property
+    def endings(self) -> list[str]:
+        """The columns that say how follow-up ended."""
+        censoring = [entry.censoring for entry in self.options.weights if entry.censoring]
+        return [*(equation.name for equation in self.outcomes), *censoring]
+
+    @property
+    def causes(self) -> list[Equation]:
+        """The outcomes that can happen in the simulation."""
+        return [equation for equation in self.outcomes if equation.name not in self.options.eliminate]
+
+    @property
+    def subgroups(self) -> list[str]:
+        options = self.options
+        return [*filter(None, [options.allocate])] if options.subgroups is None else options.subgroups
+
+    @property
+    def _set_by_rules(self) -> list[str]:
+        return list(dict.fromkeys(name for rules in self.strategies.values() for name in rules))
+
+    @cached_property
+    def _looks_back(self) -> bool:
+        return any(self.layout.histories(tree) for tree in self._trees(self._following))
+
+    @cached_property
+    def notes(self) -> list[Note]:
+        """On cutting spells into periods."""
+        any_event = np.fmax.reduce([self._cohort[equation.name] for equation in self.outcomes])
+        return part_periods(self._cohort, any_event)
+
+    def _simulated_layout(self, observed: Layout) -> Layout:
+        """A column that is drawn, or that ends follow-up, is no longer what it was derived from."""
+        given = {self._periods.time, *self.endings, *(equation.name for equation in self.variables)}
+        definitions = {name: tree for name, tree in observed.definitions.items() if name not in given}
+        return replace(self._periods, definitions=definitions, conditions={})
 
     def _loop(self, periods: Cohort) -> Loop:
         followed = self.sampler.sample(periods).followed

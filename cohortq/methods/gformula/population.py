@@ -48,6 +48,12 @@ class Population:
         self._share = stratify(cohort, [allocate] if allocate else [], self.cell_rows)
         self._order = np.lexsort([entry, self.cell])
 
+    def cell_of_each_person(self) -> Ints:
+        """Over all of the cohort's people. It is -1 for those who have no pseudo-people."""
+        cell = np.full(self._cohort.people, -1)
+        cell[self._cohort.person[self.rows]] = self.cell
+        return cell
+
     def subgroups(self, column: str) -> dict[str, Ints]:
         """The cells of each level."""
         levels = members(stratify(self._cohort, [column], self.cell_rows))

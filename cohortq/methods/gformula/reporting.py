@@ -2,10 +2,12 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from cohortq.analysis.contrasts import contrasts, risk_curves, share
+from cohortq.analysis.curve_rows import CurveRows, ReportedCurve, at_periods
 from cohortq.analysis.times import thin_start
 from cohortq.common.arrays import Floats, Ints
 from cohortq.common.notes import Note, warning
@@ -36,38 +38,31 @@ class Report:
     causes: Sequence[str]
     groups: Sequence[Group]
     origin: float  # the end of period 0
-    _keys: tuple[Key, ...] = ()
+
+    @cached_property
+    def _rows(self) -> CurveRows:
+        return CurveRows(self.origin)
 
     def risks(self, tallies: Tallies, strategy: str) -> dict[str, Floats]:
         events = np.array([tallies[strategy, "events", cause] for cause in self.causes])
         return risk_curves(self.causes, events, tallies[strategy, "at risk"])
 
-    def simulated_curves(self, simulated: Tallies) -> Iterator[tuple[Key, Ints, Floats]]:
+    def simulated_curves(self, simulated: Tallies) -> Iterator[ReportedCurve]:
         for group in self.groups:
             tallies = group.of(simulated)
             curves = contrasts({name: self.risks(tallies, name) for name in self.strategies}, self.reference)
-            for key, curve in curves.items():
-                yield key._replace(term=group.term), group.reported, curve[group.reported]
+            yield from at_periods(curves, group.reported, group.term)
 
-    def observed_curves(self, observed: Tallies) -> Iterator[tuple[Key, Ints, Floats]]:
+    def observed_curves(self, observed: Tallies) -> Iterator[ReportedCurve]:
         for group in self.groups:
             tallies = group.of(observed)
             nobody = 1.0 if tallies["at risk", self.causes[0]].any() else np.nan
-            for cause, risk in observed_risks(self.causes, tallies).items():
-                yield (
-                    Key("observed_risk", NATURAL, cause, group.term),
-                    group.observed,
-                    nobody * risk[group.observed],
-                )
+            risks = observed_risks(self.causes, tallies)
+            curves = {Key("observed_risk", NATURAL, cause): nobody * risk for cause, risk in risks.items()}
+            yield from at_periods(curves, group.observed, group.term)
 
     def estimates(self, simulated: Tallies, observed: Tallies) -> tuple[tuple[Key, ...], Floats]:
-        curves = [*self.simulated_curves(simulated), *self.observed_curves(observed)]
-        if not self._keys:
-            self._keys = tuple(key for curve, periods, _ in curves for key in self._over_time(curve, periods))
-        return self._keys, np.concatenate([values for _, _, values in curves])
-
-    def _over_time(self, key: Key, periods: Ints) -> list[Key]:
-        return [key._replace(time=time) for time in (periods + self.origin).tolist()]
+        return self._rows.laid_out([*self.simulated_curves(simulated), *self.observed_curves(observed)])
 
     def monte_carlo_errors(self, repeats: Sequence[Tallies]) -> dict[Key, float]:
         errors_by_key: dict[Key, float] = {}
@@ -76,7 +71,7 @@ class Report:
             if key.quantity in ("risk", "risk_difference"):
                 errors = np.std([values for _, _, values in same], axis=0, ddof=1).tolist()
                 errors_by_key |= zip(
-                    self._over_time(key._replace(quantity=f"{key.quantity}_mc_error"), periods),
+                    self._rows.over_time(key._replace(quantity=f"{key.quantity}_mc_error"), periods),
                     errors,
                     strict=True,
                 )
@@ -133,7 +128,9 @@ class Report:
                     means[key._replace(quantity=prefix + "sd")] = np.sqrt(
                         max(squares.sum() / rows.sum() - mean**2, 0)
                     )
-                    means |= zip(self._over_time(key, periods), sums[periods] / rows[periods], strict=True)
+                    means |= zip(
+                        self._rows.over_time(key, periods), sums[periods] / rows[periods], strict=True
+                    )
         return means
 
     def partings(

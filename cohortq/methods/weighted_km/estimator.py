@@ -6,6 +6,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from cohortq.analysis.contract import Estimates, Estimator, Explanation
+from cohortq.analysis.curve_errors import CurveTable
 from cohortq.analysis.curves import Curve
 from cohortq.analysis.sample import Sampler
 from cohortq.analysis.streams import Stream
@@ -20,7 +21,6 @@ from cohortq.language.tree import Expression
 from cohortq.methods.weighted_km.followers import Followers, Strategy
 from cohortq.methods.weighted_km.options import KaplanMeierOptions
 from cohortq.methods.weighted_km.steps import Steps
-from cohortq.methods.weighted_km.table import CurveTable
 from cohortq.results.vocabulary import Key
 
 _FEW = 0.01  # an effective sample under this share of all who are at risk, or under 10, is almost nobody

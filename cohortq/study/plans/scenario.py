@@ -8,8 +8,8 @@ import numpy as np
 from cohortq.analysis.speedups import EstimatesMany, PooledEstimates
 from cohortq.analysis.streams import Stream
 from cohortq.common.arrays import Floats
-from cohortq.data.build import build_layout
 from cohortq.data.cohort import Cohort
+from cohortq.data.derive import build_layout
 from cohortq.data.pooled import PooledCohorts, reduced
 from cohortq.errors import EstimationError, InputError
 from cohortq.generators.base import Generator

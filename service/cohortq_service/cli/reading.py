@@ -80,18 +80,20 @@ def status(studies: Studies = None) -> None:
         failed = False
         chosen = _chosen(service, studies)
         for study in chosen if studies else chosen[:_STUDIES_SHOWN]:
-            found = service.status(study)
-            progress = found.progress
+            standing = service.status(study)
+            progress = standing.progress
             reasons = failures(service.database, study)
-            print(f"Study {study} ({progress.name}): {progress.state}\n  {summary(found)}")
-            print(f"  {progress.chunks_done:,} of {progress.chunks:,} chunks done, {found.running} running")
+            print(f"Study {study} ({progress.name}): {progress.state}\n  {summary(standing)}")
+            print(
+                f"  {progress.chunks_done:,} of {progress.chunks:,} chunks done, {standing.running} running"
+            )
             for scenario, analysis, reason, count in reasons[:_REASONS_SHOWN]:
                 print(
                     f"  {counted(count, 'replicate')} failed in {warning(reason).about(analysis, scenario)}"
                 )
             if len(reasons) > _REASONS_SHOWN:
                 print(f"  and {counted(sum(row[3] for row in reasons[_REASONS_SHOWN:]), 'other failure')}")
-            for label, text in (("Waiting", found.stalled), ("Error", progress.error)):
+            for label, text in (("Waiting", standing.stalled), ("Error", progress.error)):
                 if text:
                     print(f"  {label}: {text}")
             failed |= progress.state == "failed"

@@ -1,4 +1,4 @@
-"""From the curves' statistics, and the products of their influences, to the rows of the result table.
+"""Curves and their contrasts with standard errors, for a method that knows each person's influence on them.
 
 Every array here is (curves, reported times, statistics), with the statistics of `Curve.statistics`.
 """
