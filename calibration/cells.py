@@ -28,6 +28,7 @@ class Variant:
     analysis: Callable[[World], Keys]
     target: Callable[[World], Target]
     world: Keys = field(default_factory=dict)  # how its world differs from the plain one
+    data: Keys = field(default_factory=dict)  # its [data]
     effect: float = 0.5
     bootstrap: Keys | None = None
     # By shape, how many times the usual number of people it takes for enough of them to carry the estimate.

@@ -1,9 +1,18 @@
 """The variants of `standardization`, `weighted_km` and `gformula`."""
 
 from collections.abc import Iterator
+from functools import partial
 
 from calibration.cells import ANY_SHAPE, RESAMPLES, Keys, Target, Variant
-from calibration.weights import EXPOSURE_WEIGHTS, UNEQUAL_SPELLS, censoring, exposure, weighted_variants
+from calibration.designs import design_variants
+from calibration.weights import (
+    EXPOSURE_WEIGHTS,
+    IN_THE_EXPOSED,
+    UNEQUAL_SPELLS,
+    censoring,
+    exposure,
+    weighted_variants,
+)
 from calibration.worlds import PERIODS, SHAPES, World
 
 _STATIC = {"strategies": {"never": {"a": 0}, "other": {"a": 1}}, "reference": "never", "times": [PERIODS]}
@@ -13,6 +22,12 @@ _DIFFERENCE = {
     "outcome": "died",
     "term": "",
     "time": PERIODS,
+}
+_CONTINUOUS = {
+    "normal": {},
+    "lognormal": {},
+    "truncated_normal": {"lower": 0.0, "upper": 99.0},
+    "zero_inflated": {"zero_model": "a"},
 }
 _FEW_FOLLOWERS = "almost no followers|its interval is often too narrow"
 _NATURAL = {**_DIFFERENCE, "quantity": "risk", "strategy": "natural"}
@@ -24,6 +39,25 @@ def _difference(world: World) -> Target:
 
 def _where_w(world: World) -> Target:
     return Target(_DIFFERENCE, borrowed=(_DIFFERENCE, {"share_with_w": 1.0}))
+
+
+def _in_level_of_w(world: World) -> Target:
+    return Target({**_DIFFERENCE, "term": "w=1"}, borrowed=(_DIFFERENCE, {"share_with_w": 1.0}))
+
+
+def _in_the_exposed(world: World) -> Target:
+    return Target(
+        _DIFFERENCE, borrowed=(_DIFFERENCE, {"share_with_w": float(world.share_with_w_of_exposed())})
+    )
+
+
+def _mean_difference(outcome: str, **keys: object):
+    row = {"quantity": "mean_difference", "strategy": "other", "outcome": outcome, **keys}
+    return lambda world: Target(row, world.mean_difference(outcome))
+
+
+def _of_y(world: World) -> Keys:
+    return {"event": None, "times": None, "weights": [], "outcome": "y", "where": world.first_row}
 
 
 def _observed_risk(world: World) -> Target:
@@ -45,7 +79,18 @@ def standardization() -> Iterator[Variant]:
     yield plain.but("a subgroup", {"where": "w == 1"}, target=_where_w)
     yield plain.but("complete cases", {"complete_cases": True}, world={"missing": True})
     yield plain.but("the observed risk", target=_observed_risk)
-    yield from weighted_variants(plain.but("", {"model": "a + w"}))
+    yield plain.but("subgroups", {"subgroups": ["w"]}, target=_in_level_of_w)
+    yield plain.but("means", _of_y, world={"measures": True}, target=_mean_difference("y"))
+    yield plain.but(
+        "means of 0 and 1",
+        lambda world: _of_y(world) | {"outcome": "ill"},
+        world={"measures": True},
+        target=_mean_difference("ill"),
+    )
+    yield from design_variants(plain)
+    for variant in weighted_variants(plain.but("", {"model": "a + w"})):
+        refused = {ANY_SHAPE: "give subgroups"} if variant.label == IN_THE_EXPOSED else {}
+        yield variant.but(variant.label, excuses=refused)
     marginal = plain.but(
         "", lambda world: {"model": "a + w", "weights": [exposure(world), *censoring(world)]}
     )
@@ -123,7 +168,10 @@ def weighted_km() -> Iterator[Variant]:
         excuses={"spells": ""},
         target=lambda world: Target(groups, borrowed=(_DIFFERENCE, {})),
     )
+    yield from design_variants(plain.but("", excuses={"spells": ""}), splits=True)
     for variant in weighted_variants(natural.but("", _STATIC, target=_difference), competing_too=False):
+        if variant.label == IN_THE_EXPOSED:
+            variant = variant.but(variant.label, target=_in_the_exposed)
         if variant.world.get("exposure") == "at visits":
             variant = variant.but(variant.label, _from_first_visit)
         if variant.world.get("exposure") == "categorical":
@@ -163,6 +211,13 @@ def _models(world: World, mediator: Keys | None = None, **of_outcome: object) ->
     other = [{"name": "other", "model": "a + w + sick"}] * (world.shape == "competing cause")
     outcomes = [*other, {key: value for key, value in died.items() if value is not None}]
     return {"variables": [] if world.once else variables, "outcomes": outcomes}
+
+
+def _at_the_end(outcome: str, kind: str, world: World) -> Keys:
+    return {
+        "outcomes": [{"name": outcome, "type": kind, "at": PERIODS, "model": "a * w * sick"}],
+        "times": None,
+    }
 
 
 def gformula() -> Iterator[Variant]:
@@ -211,6 +266,23 @@ def gformula() -> Iterator[Variant]:
         candidates=["a", "a + sick"],
         by=["w"],
     )
+    for kind, keys in _CONTINUOUS.items():
+        instead = [{"when": "w == 1", "type": kind, "model": "a", **keys}]
+        yield mediated(
+            f"another model for some: {kind}", kind, type=kind, model="a + w", instead=instead, **keys
+        )
+    yield plain.but(
+        "another model of the outcome for some",
+        lambda world: _models(world, model="a + sick", instead=[{"when": "w == 1", "model": "a * sick"}]),
+    )
+    for outcome, kind in (("y", "normal"), ("ill", "binary"), ("ill", "count")):
+        yield plain.but(
+            f"an outcome at the end: {kind}",
+            partial(_at_the_end, outcome, kind),
+            world={"measures": True},
+            target=_mean_difference(outcome, time=PERIODS),
+        )
+    yield from design_variants(plain)
     kept = mediated(
         "a mediator kept at first", "binary", type="binary", model="a + w", first_period="observed"
     )
@@ -236,11 +308,10 @@ def gformula() -> Iterator[Variant]:
         "a cause eliminated", lambda world: {"eliminate": ["other"] * (world.shape == "competing cause")}
     )
     yield plain.but("a subgroup", {"where": "w == 1"}, target=_where_w)
-    in_level = {**_DIFFERENCE, "term": "w=1"}
     yield plain.but(
         "subgroups, allocated alike",
         {"allocate": "registered", "subgroups": ["w"]},
-        target=lambda world: Target(in_level, borrowed=(_DIFFERENCE, {"share_with_w": 1.0})),
+        target=_in_level_of_w,
     )
     yield plain.but("complete cases", {"complete_cases": True}, world={"missing": True})
 

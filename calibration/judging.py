@@ -40,6 +40,7 @@ def study(cell: Cell, replicates: int, seed: int = 0) -> Keys:
     return {
         "seed": zlib.crc32(cell.name.encode()) + seed,
         "simulation": {**simulation, "replicates": replicates, "truth_n": 400_000},
+        "data": cell.variant.data,
         "bootstrap": cell.variant.bootstrap or {},
         "analyses": {"cell": _without_none(cell.analysis)},
     }
@@ -85,7 +86,7 @@ def _borrowed_truth(cell: Cell, keys: Keys, changes: Keys) -> tuple[float, float
         "reference": "never",
         "times": [keys["time"]],
     }
-    simulation = replace(cell.world, **changes).simulation() | {"replicates": 1}
+    simulation = replace(cell.world, sampled=False, **changes).simulation() | {"replicates": 1}
     row = _row(_run({"simulation": simulation, "analyses": {"truth": stand_in}})[0], keys)
     return row.truth, row.truth_mcse
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from calibration.cells import ANY_SHAPE, RESAMPLES, Keys, Target, Variant
+from calibration.designs import design_variants
 from calibration.weights import EXPOSURE_WEIGHTS, censoring
 from calibration.worlds import PERIODS, SHAPES, World
 
@@ -26,6 +27,16 @@ def _shared(plain: Variant) -> Iterator[Variant]:
 
     yield plain
     yield plain.but("exposure decided once", world={"fixed": True})
+    yield from design_variants(plain)
+    for name, column in (("w", "true_w"), ("sick", "sick")):
+        yield plain.but(
+            f"an effect that depends on {name}",
+            {"modifiers": name},
+            world={"modifier": column},
+            target=lambda world, name=name: Target({"quantity": "psi", "term": name}, world.effect),
+            effect=0.3,
+            larger={ANY_SHAPE: 3 if plain.bootstrap else 2},
+        )
     yield plain.but("exposure at visits", where("t % 2 == 0"), world={"exposure": "at visits"})
     yield plain.but("exposure for good", where("lag(a) == 0"), world={"exposure": "absorbing"})
     yield plain.but(
@@ -61,6 +72,15 @@ def snaftm() -> Iterator[Variant]:
     yield from _shared(plain)
     coarse = {shape: "too coarse" for shape in SHAPES if shape not in ("spells", "one row a person")}
     yield plain.but("no event time", {"event_time": None}, excuses=coarse)
+    for reference, strategy in (("never", "always"), ("always", "never")):
+        row = {"quantity": "risk_difference", "strategy": strategy, "time": 2}
+        yield plain.but(
+            f"risks against {reference}",
+            {"times": [2], "reference": reference, "always": 1.0},
+            target=lambda world, row=row: _psi(world) if world.shape == "delayed entry" else Target(row),
+            bootstrap=RESAMPLES,
+            effect=0.3,
+        )
 
 
 def sncftm() -> Iterator[Variant]:

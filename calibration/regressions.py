@@ -3,23 +3,22 @@
 from collections.abc import Iterator
 
 from calibration.cells import ANY_SHAPE, RESAMPLES, Keys, Target, Variant
+from calibration.designs import ON_PERIODS, design_variants
 from calibration.weights import censoring, weighted_variants
-from calibration.worlds import SHAPES, World
-
-_ON_PERIODS = [shape for shape in SHAPES if shape not in ("spells", "one row a person")]
+from calibration.worlds import World
 
 
-def _spared(world: World) -> str | None:
+def spared(world: World) -> str | None:
     """A cause-specific hazard is among those whom the competing cause, which comes first, has spared."""
     return "other == 0" if world.shape == "competing cause" else None
 
 
 def _adjusted(world: World) -> Keys:
-    return {"event": "died", "model": "a + w + sick", "where": _spared(world)}
+    return {"event": "died", "model": "a + w + sick", "where": spared(world)}
 
 
 def _subgroup(world: World) -> Keys:
-    return {"model": "a + sick", "where": " and ".join(filter(None, ["w == 1", _spared(world)]))}
+    return {"model": "a + sick", "where": " and ".join(filter(None, ["w == 1", spared(world)]))}
 
 
 def _hazard_regression(plain: Variant) -> Iterator[Variant]:
@@ -29,6 +28,13 @@ def _hazard_regression(plain: Variant) -> Iterator[Variant]:
     yield plain.but("a subgroup", _subgroup)
     yield plain.but("complete cases", {"complete_cases": True}, world={"missing": True})
     yield from weighted_variants(plain.but("", {"model": "a + w", "where": None}))
+    yield from design_variants(plain, splits=True)
+
+
+def recurring(world: World) -> Keys:
+    """An attack can be put in a period, but not within a spell. So spells have deaths alone."""
+    event = "died" if world.spells else "attack"
+    return {"event": event, "model": "a + w + sick", "where": None, "recurrent": True}
 
 
 def cox() -> Iterator[Variant]:
@@ -36,8 +42,10 @@ def cox() -> Iterator[Variant]:
         "cox", "plain", _adjusted, lambda world: Target({"quantity": "log_hr", "term": "a"}, world.effect)
     )
     yield from _hazard_regression(plain)
-    heavy_ties = dict.fromkeys(_ON_PERIODS, "tied with")
+    heavy_ties = dict.fromkeys(ON_PERIODS, "tied with")
     yield plain.but("Breslow's ties", {"ties": "breslow"}, excuses=heavy_ties)
+    yield plain.but("recurrent events", recurring, world={"measures": True})
+    yield plain.but("with the test of proportionality", {"proportionality": True})
     yield plain.but("percentile bootstrap in strata", bootstrap={"replicates": 120, "strata": ["w"]})
 
 
@@ -45,7 +53,7 @@ def weibull() -> Iterator[Variant]:
     def target(world: World) -> Target:
         return Target({"quantity": "log_time_ratio", "term": "a"}, -world.effect)
 
-    plain = Variant("weibull", "plain", _adjusted, target, excuses=dict.fromkeys(_ON_PERIODS, "too coarse"))
+    plain = Variant("weibull", "plain", _adjusted, target, excuses=dict.fromkeys(ON_PERIODS, "too coarse"))
     yield from _hazard_regression(plain)
     yield plain.but("its shape", target=lambda world: Target({"quantity": "shape"}, 1.0))
 
@@ -53,13 +61,13 @@ def weibull() -> Iterator[Variant]:
 def poisson() -> Iterator[Variant]:
     def analysis(world: World) -> Keys:
         model = "a * w * sick" if world.spells else "a + w + sick"
-        return {"outcome": "died", "model": model, "where": _spared(world)}
+        return {"outcome": "died", "model": model, "where": spared(world)}
 
     def target(world: World) -> Target:
         return Target({"quantity": "log_rr", "term": "a"}, world.log_risk_ratio())
 
     def subgroup(world: World) -> Keys:
-        return {"model": "a * sick", "where": " and ".join(filter(None, ["w == 0", _spared(world)]))}
+        return {"model": "a * sick", "where": " and ".join(filter(None, ["w == 0", spared(world)]))}
 
     def marginal(world: World) -> Keys:
         return {"model": "a * w", "where": None, "weights": censoring(world)}
@@ -69,6 +77,7 @@ def poisson() -> Iterator[Variant]:
     yield plain
     yield plain.but("a subgroup", subgroup)
     yield plain.but("complete cases", {"complete_cases": True}, world={"missing": True})
+    yield from design_variants(plain)
     for variant in weighted_variants(plain.but("", marginal)):
         if variant.world.get("exposure") in ("categorical", "normal"):
             variant = variant.but(variant.label, _as_one_row, target=_of_a_dose)
@@ -113,6 +122,8 @@ def sace() -> Iterator[Variant]:
     yield plain
     yield plain.but("a subgroup", {"where": "age > -1"})
     yield plain.but("complete cases", {"complete_cases": True}, world={"missing": True})
+    yield plain.but("sampling weights", data={"derive": {"sw": "1 + (age > 0)"}, "sampling_weight": "sw"})
+    yield plain.but("clusters", data={"derive": {"pair": "id // 2"}, "cluster": "pair"})
     yield plain.but(
         "no continuous covariate",
         {"model": "a", "censoring": [{"name": "lost", "model": "a"}]},

@@ -1,6 +1,6 @@
 """All the cells. A new method, or a new option, must join them: tests/calibration checks that."""
 
-from calibration import curves, nested, regressions
+from calibration import curves, everyday, nested, regressions
 from calibration.cells import Cell
 from calibration.worlds import SHAPES
 
@@ -9,6 +9,9 @@ VARIANTS = [
     *regressions.weibull(),
     *regressions.poisson(),
     *regressions.sace(),
+    *everyday.linear(),
+    *everyday.logistic(),
+    *everyday.rates(),
     *curves.standardization(),
     *curves.weighted_km(),
     *curves.gformula(),

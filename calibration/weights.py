@@ -1,4 +1,4 @@
-"""The ways of weighting, which five methods share."""
+"""The ways of weighting, which most methods share."""
 
 from collections.abc import Iterator
 
@@ -6,13 +6,15 @@ from calibration.cells import ANY_SHAPE, Keys, Variant
 from calibration.worlds import World
 
 UNEQUAL_SPELLS = "one factor for each spell|needs one row per person and period|there is no column 't'"
+IN_THE_EXPOSED = "the effect in the exposed"
 
 # What a method that takes censoring weights alone must refuse.
 EXPOSURE_WEIGHTS = {
     "weights": [
         {"exposure": "a", "model": "w", "numerator": "1", "type": kind, "truncate": [0.01, 0.99]}
         for kind in ("binary", "absorbing", "categorical", "normal")
-    ],
+    ]
+    + [{"exposure": "a", "model": "w", "estimand": "exposed"}, {"column": "end"}],
     "truncate": [0.01, 0.99],
 }
 
@@ -75,6 +77,19 @@ def weighted_variants(plain: Variant, *, competing_too: bool = True) -> Iterator
         world={"exposure": "normal"},
         excuses={"spells": ""},  # a dose changes in every period, so the spells are equal
         effect=0.3,
+    )
+    once = {"excuses": {"spells": ""}}
+    yield weighted(
+        "weights from a column",
+        lambda world: {"column": "ipw"},
+        world={"fixed": True, "known_weights": True},
+        **once,
+    )
+    yield weighted(
+        IN_THE_EXPOSED,
+        lambda world: exposure(world, estimand="exposed"),
+        world={"fixed": True, "confounding": "none"},
+        **once,
     )
     yield weighted("an entry mildly truncated", lambda world: stabilised(world, truncate=mild))
     yield weighted("weights harshly truncated", stabilised, keys={"truncate": [0.3, 0.7]}, excuses=harsh)

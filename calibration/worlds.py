@@ -8,6 +8,8 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+from scipy.special import expit
+
 PERIODS = 5
 SHAPES = ("periods", "delayed entry", "varying end", "competing cause", "loss", "spells", "one row a person")
 INTERCEPT = -3.0
@@ -20,6 +22,7 @@ _RATES = {
 }
 # The probability of dying in a period, among all who entered, under which a cumulative model's blip holds exactly.
 _INCIDENCES = {"declining blip": "scale * exp(effect * a)", "constant blip": "scale * exp(effect * cum(a))"}
+_URGE = {"name": "urge", "uniform": [0, 1], "unmeasured": True}
 _TRUNCATED = "where(try1 > 0, try1, where(try2 > 0, try2, where(try3 > 0, try3, abs(try4))))"
 _MEDIATORS: dict[str, list[dict[str, Any]]] = {
     "binary": [{"bernoulli": "expit(-1 + 2 * effect * a + 0.5 * w)"}],
@@ -52,6 +55,12 @@ class World:
     fixed: bool = False  # whether sickness and exposure are decided once
     mediator: str | None = None
     missing: bool = False  # whether `w` is missing for some, completely at random
+    modifier: str | None = None  # a column that doubles the effect where it is 1
+    measures: bool = False  # whether each row has outcomes that end nothing: `y`, `ill` and `attack`
+    # These three need exposure to be decided once.
+    sampled: bool = False  # the frail exposed are likelier to be in the study, as `sw` says
+    clustered: bool = False  # people in fives share their lifetime, and their readiness to be exposed
+    known_weights: bool = False  # `ipw` is the true weight of exposure
     share_with_w: float = 0.5
     drive_of_end: float = 0.5  # under a varying end: the log odds ratio of exposure for one more period
 
@@ -84,11 +93,15 @@ class World:
         decided = [self._sickness(), self._exposure(), *self._mediator()]
         # These need no new draw in each period. Among `variables`, they follow a strategy's exposure.
         later = [decided.pop()] if self.mediator in ("value", "absorbing") else []
+        decided += self._measures() + self._design()
+        baseline = self._baseline()
+        shared = [baseline.pop(0), baseline.pop(0), _URGE] if self.clustered else []
         table = {
             "generator": "declared",
             "periods": PERIODS,
             "parameters": {"effect": self.effect},
-            "baseline": self._baseline() + decided * self.once,
+            **({"cluster_size": 5, "per_cluster": shared} if shared else {}),
+            "baseline": baseline + decided * self.once,
             "variables": decided * (not self.once) + later + self._time_of_death(),
             "outcomes": [{"name": "died", "hazard": self._hazard()}],
         }
@@ -100,7 +113,7 @@ class World:
             {"name": "weak", "bernoulli": 0.3, "unmeasured": True},
             {
                 "name": "frail",
-                "value": "weak" if self.law in _INCIDENCES else "lifetime < 0.35",
+                "value": "weak" if self.law in _INCIDENCES or self.measures else "lifetime < 0.35",
                 "unmeasured": True,
             },
             {"name": "true_w", "bernoulli": self.share_with_w, "unmeasured": True},
@@ -116,10 +129,63 @@ class World:
         feedback = " + effect * lag(a)" * self.remembers
         return {"name": "sick", "bernoulli": f"expit(-1{frailty}{feedback})"}
 
-    def _exposure(self) -> dict[str, Any]:
-        drive = "0.7 * sick + 0.5 * true_w" + f" + {self.drive_of_end} * (end - 4)" * (
+    @property
+    def _drive(self) -> str:
+        return "0.7 * sick + 0.5 * true_w" + f" + {self.drive_of_end} * (end - 4)" * (
             self.shape == "varying end"
         )
+
+    def share_with_w_of_exposed(self) -> float:
+        """Where a binary exposure is decided once, and sickness says nothing of frailty."""
+        ends = (-1, 0, 1) if self.shape == "varying end" else (0,)
+        sickness = {0: 1 - expit(-1), 1: expit(-1)}
+        exposed = [
+            sum(
+                p * expit(-0.8 + 0.7 * sick + 0.5 * w + self.drive_of_end * end)
+                for sick, p in sickness.items()
+                for end in ends
+            )
+            for w in (0, 1)
+        ]
+        return exposed[1] / sum(exposed)
+
+    def mean_difference(self, outcome: str) -> float:
+        """Of `y` or `ill` in the last period, between always and never exposed, under measured confounding."""
+
+        def mean(a: int) -> float:
+            sick = expit(-1 + self.effect * a * self.remembers)
+            predictors = [
+                (0.5 * p, self.effect * a + 0.6 * w + 0.6 * s)
+                for w in (0, 1)
+                for s, p in ((0, 1 - sick), (1, sick))
+            ]
+            return sum(p * (eta if outcome == "y" else expit(eta - 1)) for p, eta in predictors)
+
+        return mean(1) - mean(0)
+
+    def _measures(self) -> list[dict[str, Any]]:
+        """The weak differ in each, by an amount whose mean is 0."""
+        predictor = "effect * a + 0.6 * true_w" + " + 0.6 * sick" * (self.confounding == "measured")
+        return [
+            {"name": "chance", "value": f"expit(-1 + {predictor})", "unmeasured": True},
+            {"name": "y", "normal": [f"{predictor} + weak - 0.3", 1]},
+            {"name": "ill", "bernoulli": "chance + chance * (1 - chance) * (weak - 0.3)"},
+            {"name": "attack", "bernoulli": "exp(-4 + effect * a + 0.6 * true_w) * (0.25 + 2.5 * weak)"},
+        ] * self.measures
+
+    def _design(self) -> list[dict[str, Any]]:
+        exposed = f"expit(-0.8 + {self._drive})"
+        sampling = [
+            {"name": "sw", "value": "where(frail and a, 1.1, 2)"},
+            {"name": "sampled", "bernoulli": "1 / sw"},
+        ]
+        weights = [{"name": "ipw", "value": f"1 / where(a, {exposed}, 1 - {exposed})"}]
+        return sampling * self.sampled + weights * self.known_weights
+
+    def _exposure(self) -> dict[str, Any]:
+        drive = self._drive
+        if self.clustered:
+            return {"name": "a", "value": f"urge < expit(-0.8 + {drive})"}
         with_past = drive + " + 0.7 * lag(a)" * self.remembers
         distribution: dict[str, Any] = {
             "binary": {"bernoulli": f"expit(-0.8 + {with_past})"},
@@ -142,17 +208,28 @@ class World:
         return [{"name": "m", **step} for step in steps]
 
     def _rate(self) -> str:
-        predictor = f"{INTERCEPT} + effect * a + 0.6 * true_w"
+        predictor = f"{INTERCEPT} + {self._effect} + 0.6 * true_w"
         predictor += " + 0.6 * sick" * (self.confounding == "measured")
         predictor += " + 0.3 * m" * (self.mediator is not None)
-        return _RATES[self.law].format(predictor)
+        of_rates = (
+            "hazard ratio" if self.spells else "risk ratio"
+        )  # a period is one unit, even with a death in it
+        return _RATES[of_rates if self.law == "rate ratio" else self.law].format(predictor)
+
+    @property
+    def _effect(self) -> str:
+        return "effect * a" if self.modifier is None else f"effect * a * (1 + {self.modifier})"
 
     def _time_of_death(self) -> list[dict[str, Any]]:
         """Death comes when the rate's integral from entry reaches an exponential lifetime."""
         if self.law in _INCIDENCES:
             return [
                 {"name": "scale", "value": "0.02 * (1 + frail + 0.5 * true_w)", "unmeasured": True},
-                {"name": "incidence", "value": _INCIDENCES[self.law], "unmeasured": True},
+                {
+                    "name": "incidence",
+                    "value": _INCIDENCES[self.law].replace("effect * a", self._effect),
+                    "unmeasured": True,
+                },
             ]
         return [
             {"name": "rate", "value": self._rate(), "unmeasured": True},

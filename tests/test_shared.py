@@ -15,6 +15,12 @@ from support import ROOT
 
 CHECK = ROOT.parent / "shared" / "check"
 
+# gfoRmula 1.1.1 gives a categorical variable its likeliest level, and does not draw one. These are from a simulation
+# in statsmodels that draws it, with 100,000 people. See docs/validation.md.
+CORRECTED = {
+    ("score_at_the_end", strategy): {"value": value}
+    for strategy, value in (("natural", "-4.4265"), ("never", "-2.6031"), ("always", "-4.7988"))
+}
 
 pytestmark = pytest.mark.skipif(
     not CHECK.exists(), reason="needs ../shared, with its data and expected values"
@@ -32,7 +38,7 @@ def test_expected_values_are_met(shell, name):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("cases", ["examples", "traps", "files"])
+@pytest.mark.parametrize("cases", ["examples", "traps", "files", "everyday"])
 def test_expected_values_are_met_through_celery(shell, postgres, valkey, cases):
     folder = CHECK.parent if cases == "examples" else CHECK.parent / "cases" / cases
     settings = {"COHORTQ_DATABASE_URL": postgres.new_database(), "COHORTQ_BROKER_URL": valkey.url}
@@ -47,7 +53,7 @@ def unmet_through_celery(shell, settings, folder):
     shell.start("worker", "--workers=2")
     shell.start("reconciler")
     with (folder / "expected.csv").open(newline="") as file:
-        wanted = list(csv.DictReader(file))
+        wanted = [row | CORRECTED.get((row["spec"], row["strategy"]), {}) for row in csv.DictReader(file)]
     outcomes = {}
     with Client(settings["COHORTQ_DATABASE_URL"], settings["COHORTQ_BROKER_URL"]) as client:
         for name, overrides in dict.fromkeys((row["spec"], row["set"]) for row in wanted):

@@ -38,13 +38,15 @@ def coefficient_table(
     p = len(fit.beta)
     of_one_level = padded(np.eye(0) if design is None else design.mixtures, len(regression.means))
     as_written = np.kron(np.eye(p // len(of_one_level)), of_one_level)
-    if (
-        isinstance(regression, TruncatedRegression) or fit.sigma == 0
-    ):  # neither has a likelihood in statsmodels
+    has_likelihood = regression.sampling is None and fit.sigma != 0
+    if isinstance(regression, TruncatedRegression) or not has_likelihood:
         by_term = zip(
-            terms, (as_written @ regression.uncentred(fit.beta)).tolist(), fit.maximum.aliased, strict=True
+            terms,
+            (as_written @ regression.uncentred(fit.beta)).tolist(),
+            fit.maximum.aliased | fit.maximum.infinite,
+            strict=True,
         )
-        return [Coefficient(name, term, None if aliased else value, None) for term, value, aliased in by_term]
+        return [Coefficient(name, term, None if unknown else value, None) for term, value, unknown in by_term]
     score = np.zeros(p)
     information = np.zeros((p, p))
     with warnings.catch_warnings(action="ignore"):  # about perfect prediction, which the notes report

@@ -1,15 +1,17 @@
 """What a method must provide. `speedups` has what it may provide besides."""
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
 
 from cohortq.analysis.estimand import Estimand
 from cohortq.analysis.streams import Stream
+from cohortq.analysis.weights.entries import WeightOptions
 from cohortq.common.arrays import Floats
 from cohortq.common.notes import Note, information
 from cohortq.data.cohort import Cohort
@@ -21,6 +23,9 @@ class MethodOptions(Section):
     method: str
     where: str | None = None
     terms: dict[str, str] = {}  # in place of those of [terms]
+    e_value: Literal[True, False, "rare", "common"] = (
+        False  # the summary computes it, from the final interval
+    )
     like: None = None  # resolved on loading; here so that a misspelling of it is recognised
 
 
@@ -31,6 +36,7 @@ class Estimates:
     se: Floats | None = None  # on the scale of the estimate; the interval is made from it
     failure: str | None = None  # why some estimates are missing, if that is a failure of the analysis
     interval: tuple[Floats, Floats] | None = None  # where these are not missing, they take its place
+    freedom: float = math.inf  # the degrees of freedom of a regression, for pooling imputed copies
 
     def adding(self, more: Mapping[Key, float]) -> "Estimates":
         """With further numbers that have no standard error."""
@@ -38,7 +44,18 @@ class Estimates:
         none = np.full(len(more), np.nan)
         se = None if self.se is None else np.concatenate([self.se, none])
         interval = self.interval and (np.append(self.interval[0], none), np.append(self.interval[1], none))
-        return Estimates(self.keys + tuple(more), estimate, se, self.failure, interval)
+        return Estimates(self.keys + tuple(more), estimate, se, self.failure, interval, self.freedom)
+
+    def joined(self, other: "Estimates") -> "Estimates":
+        """These, and then the other's."""
+        estimate, se, lower, upper = np.hstack([self._layers(), other._layers()])
+        return Estimates(self.keys + other.keys, estimate, se, self.failure or other.failure, (lower, upper))
+
+    def _layers(self) -> Floats:
+        none = np.full(len(self.keys), np.nan)
+        return np.array(
+            [self.estimate, none if self.se is None else self.se, *(self.interval or (none, none))]
+        )
 
 
 class Explanation(NamedTuple):
@@ -80,6 +97,9 @@ class Method(ABC):
 
     Options: ClassVar[type[MethodOptions]]
     estimand = Estimand()
+    # Which of `sampling_weight`, `cluster` and `split` it allows for. A study that has another refuses it.
+    honours: ClassVar[Collection[str]] = ()
+    ratios: Collection[str] = ()  # the quantities of its results that are ratios between exposures
 
     def __init__(self, options: Any, cohort: Cohort, context: Context) -> None:
         self._cohort = cohort
@@ -93,9 +113,13 @@ class Method(ABC):
         """What looks like a slip in the spec, as far as that shows without fitting anything."""
         return []
 
-    def known_weights(self) -> list[Note]:
+    def known_weights(self, weights: Sequence[WeightOptions]) -> list[Note]:
         """For a method whose own intervals ignore that its weights were fitted."""
-        if self.context.resampled:
+        if given := [entry.column for entry in weights if entry.column]:
+            return [
+                information(f"the intervals take the weights as known: no resample can refit '{given[0]}'.")
+            ]
+        if self.context.resampled or not weights:
             return []
         return [
             information(

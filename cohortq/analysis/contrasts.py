@@ -66,6 +66,21 @@ def contrasts(
     return curves
 
 
+def mean_contrasts(
+    means: Mapping[str, Floats], outcome: str, reference: str, *, binary: bool
+) -> dict[Key, Floats]:
+    """Each strategy's mean, and how it compares with the reference's. That of a `binary` outcome is a risk."""
+    others = {name: mean for name, mean in means.items() if name != reference}
+    rows = {Key("mean", name, outcome): mean for name, mean in means.items()}
+    rows |= {Key("mean_difference", name, outcome): mean - means[reference] for name, mean in others.items()}
+    if binary:
+        rows |= {
+            Key("mean_ratio", name, outcome): risk_ratio(mean, means[reference])
+            for name, mean in others.items()
+        }
+    return rows
+
+
 def mean_times(
     risks: Mapping[str, Mapping[str, Floats]], reference: str, start: int = 0
 ) -> dict[Key, Floats]:

@@ -1,14 +1,13 @@
 """What the Cox and Weibull models have in common: start-stop rows, strata, weights and the robust error."""
 
-from typing import ClassVar
-
 from cohortq.analysis.contract import Context
+from cohortq.analysis.outcomes import Outcomes, Returns
 from cohortq.analysis.regression import RegressionMethod
 from cohortq.analysis.sample import Sample, Sampler, SurvivalOptions
 from cohortq.common.arrays import Ints
 from cohortq.data.cohort import Cohort
 from cohortq.data.strata import stratify
-from cohortq.errors import EstimationError, InputError, located
+from cohortq.errors import EstimationError, located
 from cohortq.language.tree import Expression, Name
 from cohortq.spec.schema import Columns
 
@@ -20,15 +19,11 @@ class HazardOptions(SurvivalOptions):
 
 class HazardRegression(RegressionMethod):
     has_baseline_hazard = True
-    returns: ClassVar[bool] = False  # whether someone may be at risk again after an event and a gap
+    honours = ("sampling_weight", "cluster", "split")
+    returns: Returns = "never"
 
     def __init__(self, options: HazardOptions, cohort: Cohort, context: Context) -> None:
         cohort.require_follow_up()
-        self.robust = bool(options.robust or options.weights)
-        if options.weights and options.robust is False:
-            raise InputError(
-                "robust: with `weights`, only the robust standard error is valid. Remove this key."
-            )
         with located("strata"):
             for name in options.strata:
                 cohort.scope.labels(name)
@@ -38,7 +33,7 @@ class HazardRegression(RegressionMethod):
         options = self.options
         needs = [*covariates, *map(Name, options.strata)]
         return Sampler(
-            options, [options.event], cohort, self.context.terms, where, needs, returns=self.returns
+            options, Outcomes((options.event,), self.returns), cohort, self.context.terms, where, needs
         )
 
     def strata(self, cohort: Cohort, sample: Sample) -> Ints | None:

@@ -1,18 +1,23 @@
 """A generalised linear model of an outcome that is not a time."""
 
+from collections.abc import Iterator
 from typing import Any, ClassVar
 
 import numpy as np
 
 from cohortq.analysis.contract import Context
+from cohortq.analysis.outcomes import Outcomes
 from cohortq.analysis.regression import RegressionEstimator, RegressionMethod
 from cohortq.analysis.sample import FollowUpOptions, Sampler
 from cohortq.common.arrays import Floats, Ints
+from cohortq.common.notes import Note, information, warning
 from cohortq.data.cohort import Cohort
 from cohortq.errors import EstimationError, InputError, located
 from cohortq.language.tree import Expression
 from cohortq.models.glm import GlmFit
 from cohortq.models.regression import Family, Regression
+
+_UNEQUAL = 0.05  # the standard deviation of follow-up, as a share of its mean
 
 
 class OutcomeModelOptions(FollowUpOptions):
@@ -20,12 +25,16 @@ class OutcomeModelOptions(FollowUpOptions):
     model: str
 
 
-class OutcomeRegression(RegressionMethod):
-    """A subclass gives its `family`, its `quantities`, and whether its errors are `robust`."""
+class RobustOptions(OutcomeModelOptions):
+    robust: bool | None = None
 
-    Options: ClassVar[Any] = OutcomeModelOptions
+
+class OutcomeRegression(RegressionMethod):
+    """A subclass gives its `family` and its `quantities`."""
+
+    Options: ClassVar[Any] = RobustOptions
     family: ClassVar[Family]
-    robust: bool
+    missing_censors: ClassVar[bool] = False  # whether a missing outcome ends a person's follow-up
 
     def __init__(self, options: OutcomeModelOptions, cohort: Cohort, context: Context) -> None:
         with located("outcome"):
@@ -33,10 +42,55 @@ class OutcomeRegression(RegressionMethod):
         super().__init__(options, cohort, context, options.outcome)
         if self.terms.are_ratios and len(self.design.terms) == self.design.intercept:
             raise InputError("model: there is no term that varies in the rows used. A ratio needs one.")
+        self._is_repeated = not self.robust and self._repeats_people(cohort)
+        if self._is_repeated and getattr(options, "robust", None) is None:
+            self.robust = True
+
+    def _repeats_people(self, cohort: Cohort) -> bool:
+        """The rows of a pooled logistic model of an event count as independent, since it ends them."""
+        rows = self.sampler.sample(cohort).rows
+        has_next = np.diff(cohort.person[rows]) == 0
+        if self.family == "logistic":
+            has_next &= cohort[self.options.outcome][rows[:-1]] != 0
+        return bool(has_next.any())
+
+    def doubts(self) -> list[Note]:
+        notes = [*super().doubts(), *self._unequal_time()]
+        repeated = f"'{self.options.outcome}' is measured more than once in a person"
+        if self._is_repeated and self.robust:
+            notes.append(
+                information(f"{repeated}, so the standard errors are the sandwich, clustered on the id.")
+            )
+        elif self._is_repeated:
+            notes.append(
+                warning(f"{repeated}, and with robust = false the errors take those rows as independent.")
+            )
+        return notes
+
+    def _unequal_time(self) -> Iterator[Note]:
+        """A risk needs the same follow-up for all, except that an event may end it."""
+        cohort = self._cohort
+        exit = cohort.layout.exit
+        if (
+            exit is None
+            or not self.terms.are_ratios
+            or any(exit in cohort.layout.reads(factor.tree) for factor in self.design.formula.factors)
+        ):
+            return
+        rows = self.sampler.sample(cohort).rows
+        outcome = cohort[self.options.outcome][rows]
+        lengths = (cohort.intervals[1] - cohort.intervals[0])[rows]
+        if outcome.max() <= 1 and not outcome.all():
+            lengths = lengths[(outcome == 0) | (lengths > lengths[outcome == 0].max())]
+        if lengths.std() > _UNEQUAL * lengths.mean():
+            yield warning(
+                f"follow-up runs from {lengths.min():.3g} to {lengths.max():.3g}, and this method ignores "
+                "person-time. So its ratios are neither of risks nor of rates. Use `rates` or `cox`."
+            )
 
     def select_rows(self, cohort: Cohort, where: Expression | None, covariates: list[Expression]) -> Sampler:
-        options = self.options
-        return Sampler(options, [], cohort, self.context.terms, where, covariates, measured=options.outcome)
+        outcomes = Outcomes(measured=self.options.outcome, missing_censors=self.missing_censors)
+        return Sampler(self.options, outcomes, cohort, self.context.terms, where, covariates)
 
     def prepare(self, cohort: Cohort) -> "OutcomeEstimator":
         return OutcomeEstimator(self, cohort)
@@ -63,8 +117,7 @@ class OutcomeEstimator(RegressionEstimator[GlmFit]):
         return GlmFit(self.regression, self.x, count * weight, None if near is None else near.fit)
 
     def standard_errors(self) -> Floats | None:
-        unit = self.person if self.method.robust else None
-        return self.full.standard_errors(self.y, unit, self.method.design.mixtures)
+        return self.full.standard_errors(self.y, self.unit, self.method.design.mixtures)
 
 
 def outcome_values(cohort: Cohort, name: str, rows: Ints, family: Family) -> Floats:

@@ -1,6 +1,8 @@
 """What every method that reports one model's coefficients is built on: its rows, weights, terms and errors."""
 
 from abc import abstractmethod
+from collections.abc import Collection
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, ClassVar, Generic, Protocol, TypeVar
 
@@ -13,8 +15,8 @@ from cohortq.analysis.terms import Terms
 from cohortq.analysis.weights.weighting import Weighting
 from cohortq.common.arrays import Floats
 from cohortq.common.notes import Note
-from cohortq.data.cohort import Cohort
-from cohortq.errors import located
+from cohortq.data.cohort import Cohort, Layout
+from cohortq.errors import InputError, located
 from cohortq.kernels.newton import Maximum
 from cohortq.language.checker import condition
 from cohortq.language.formula import compile_formula
@@ -28,11 +30,15 @@ class RegressionMethod(Method):
     # What a coefficient is called in the results, and then, if there is a second name, what its exponential is.
     quantities: ClassVar[tuple[str, ...]]
     has_baseline_hazard: ClassVar[bool] = False  # which takes the place of an intercept
+    honours: ClassVar[Collection[str]] = ("sampling_weight", "cluster")
+    always_robust: str | None = None  # what makes only the sandwich valid, besides the design and any weights
     reference: "RegressionEstimator[Any]"
 
     def __init__(self, options: Any, cohort: Cohort, context: Context, outcome: str) -> None:
         super().__init__(options, cohort, context)
         self.options = options
+        self.ratios = self.quantities[1:]
+        self.robust = is_robust(options, cohort.layout, self.always_robust)
         with located("where"):
             where = condition(options.where, cohort.scope)
         with located("model"):
@@ -49,7 +55,21 @@ class RegressionMethod(Method):
 
     def doubts(self) -> list[Note]:
         notes = [*self.sampler.doubts(self._cohort), *self.sampler.confounding_left(self._cohort)]
-        return notes + (self.known_weights() if self.options.weights else [])
+        return notes + self.known_weights(self.options.weights)
+
+
+def is_robust(options: Any, layout: Layout, always: str | None) -> bool:
+    """Whether the standard errors are the sandwich. `always` is a reason of the method's own for that."""
+    reasons = {
+        "`weights`": options.weights,
+        "`sampling_weight`": layout.sampling_weight,
+        "`cluster`": layout.cluster,
+    }
+    reason = always or next((key for key, given in reasons.items() if given), None)
+    asked = getattr(options, "robust", None)
+    if reason and asked is False:
+        raise InputError(f"robust: with {reason}, only the robust standard error is valid. Remove this key.")
+    return bool(reason or asked)
 
 
 class Fitted(Protocol):
@@ -72,6 +92,9 @@ class RegressionEstimator(Estimator, Generic[AnyFit]):
         self.weighting = Weighting(method.sampler, cohort)
         self.rows = self.weighting.sample.rows
         self.person = cohort.person[self.rows]
+        self.sampling = cohort.sampling_weights(self.rows)
+        # Each row's person or cluster, if the errors are the sandwich.
+        self.unit = cohort.units(self.rows) if method.robust else None
 
     def design_matrix(self, cohort: Cohort) -> Floats:
         """(terms, rows), newly made."""
@@ -88,17 +111,22 @@ class RegressionEstimator(Estimator, Generic[AnyFit]):
 
     @cached_property
     def full(self) -> AnyFit:
-        return self.fit(np.ones(len(self.rows)), self.weighting.full[0], None)
+        return self.fit(np.ones(len(self.rows)), self.sampling * self.weighting.full[0], None)
 
     def refit(self, counts: Floats) -> AnyFit:
-        return self.fit(counts[self.person], self.weighting.compute(counts)[0], self.full)
+        return self.fit(counts[self.person], self.sampling * self.weighting.compute(counts)[0], self.full)
+
+    @property
+    def freedom(self) -> int:
+        """The degrees of freedom of the full data's fit."""
+        return len(self.rows) - int(np.count_nonzero(~self.full.maximum.aliased))
 
     def coefficients(self) -> Estimates:
         """Of the full data."""
         return self.method.terms.estimates(self.full.beta, self.full.maximum, self.standard_errors())
 
     def estimate(self, stream: Stream) -> Estimates:
-        return self.weighting.with_diagnostics(self.coefficients(), stream)
+        return self.weighting.with_diagnostics(replace(self.coefficients(), freedom=self.freedom), stream)
 
     def resample(self, counts: Floats, stream: Stream) -> Estimates:
         fit = self.refit(counts)

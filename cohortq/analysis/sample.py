@@ -1,13 +1,13 @@
 """Which rows an analysis follows, which of them each model sees, and their weights."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from itertools import combinations
 
 import numpy as np
 
 from cohortq.analysis.contract import MethodOptions
 from cohortq.analysis.hindsight import hindsight
+from cohortq.analysis.outcomes import Outcomes
 from cohortq.analysis.weights.doubts import (
     confounded_before_entry,
     confounded_by_numerator,
@@ -15,10 +15,11 @@ from cohortq.analysis.weights.doubts import (
     unsuited_rows,
     weighted_twice,
 )
-from cohortq.analysis.weights.entries import Quantiles, WeightEntry, WeightOptions
+from cohortq.analysis.weights.entries import Quantiles, WeightOptions, compile_weights
 from cohortq.common.arrays import Flags, Floats, Ints, subset
-from cohortq.common.notes import Note, information, warning
+from cohortq.common.notes import Note, warning
 from cohortq.data.cohort import Cohort
+from cohortq.data.design import few_clusters
 from cohortq.errors import EstimationError, InputError, counted, located
 from cohortq.kernels.history import after_first
 from cohortq.language.evaluate import evaluate
@@ -63,40 +64,34 @@ class Sampler:
     def __init__(
         self,
         options: FollowUpOptions,
-        events: Sequence[str],
+        outcomes: Outcomes,
         cohort: Cohort,
         terms: Mapping[str, str],
         where: Expression | None,
         needs: list[Expression],
         *,
         predicts: bool = False,
-        returns: bool = False,
-        measured: str | None = None,
+        also: Sequence[Expression] = (),
     ) -> None:
-        """`events` end follow-up, in their order within a period. `needs` is what the outcome model must know
-        on its rows, and on the censored ones too if it `predicts` for everybody. With `returns`, someone may be at
-        risk again after an event and a gap. `measured` is an outcome that does not end follow-up.
+        """`needs` is what the outcome model must know on its rows, and on the others too if it `predicts` for all.
+        `also` is what else must be known on its rows, and is no covariate.
         """
         self.options = options
-        self._events = events
+        self._outcomes = outcomes
         self._where = where
         self._needs = needs
         self._predicts = predicts
-        self._returns = returns
-        self._measured = measured
+        self._also = also
         with located("event"):
-            for name in events:
+            for name in outcomes.events:
                 cohort.scope.require_number(name)
         if options.truncate and not options.weights:
             raise InputError("truncate: there are no `weights` to truncate. Remove it.")
-        self.entries = [
-            WeightEntry(entry, f"weights[{k}]", cohort.scope, terms)
-            for k, entry in enumerate(options.weights, 1)
-        ]
+        self.entries, self.given = compile_weights(options.weights, cohort.layout, terms)
         # Analyses that select alike share one sample of each data set, and those that weight alike their weights.
         self.weights_key = repr(options.weights) + repr(options.truncate) + repr(sorted(terms.items()))
         selective = self.weights_key if any(e.censoring or e.where for e in self.entries) else None
-        self.key = object() if options.complete_cases else (where, selective, returns, measured, *events)
+        self.key = object() if options.complete_cases else (where, selective, outcomes)
         sample = self.sample(cohort)
         for k, entry in enumerate(self.entries):
             entry.fix(cohort, sample.followed[sample.fitted(k)])
@@ -105,13 +100,13 @@ class Sampler:
         """`other_models` are the terms of the analysis's models, besides the outcome's and the weights'."""
         sample = self.sample(cohort)
         fitted = [sample.followed[sample.fitted(k)] for k in range(len(self.entries))]
-        notes = list(weighted_twice(self.entries, fitted))
+        notes = [*few_clusters(cohort, sample.rows), *weighted_twice(self.entries, fitted)]
         for entry, rows in zip(self.entries, fitted, strict=True):
-            notes += unsuited_rows(entry, cohort, rows, survival=bool(self._events))
-        if self._events:
+            notes += unsuited_rows(entry, cohort, rows, survival=bool(self._outcomes.events))
+        if self._outcomes.events:
             of_weights = [tree for entry in self.entries for tree in entry.covariates]
             notes += hindsight(
-                cohort, sample.followed, self._events, self._needs, [*of_weights, *other_models]
+                cohort, sample.followed, self._outcomes.events, self._needs, [*of_weights, *other_models]
             )
         return notes
 
@@ -139,7 +134,8 @@ class Sampler:
     def trees(self) -> list[Expression]:
         """Everything that the sample, its weights and the outcome model depend on."""
         weights = [tree for entry in self.entries for tree in (*entry.needs, entry.where)]
-        return [*filter(None, (self._where, *self._needs, *weights)), *map(Name, self._events)]
+        weights += [*self._also, *map(Name, self.given)]
+        return [*filter(None, (self._where, *self._needs, *weights)), *map(Name, self._outcomes.events)]
 
     def sample(self, cohort: Cohort) -> Sample:
         return cohort.shared(self.key, lambda: self._select(cohort))
@@ -153,7 +149,8 @@ class Sampler:
             rows = rows[cohort.holds(self._where, rows, "where")]
             if not len(rows):
                 raise InputError("where: this holds on no row. Widen it.")
-        rows = self._until_outcome(cohort, rows, notes)
+        censoring = [entry.column for entry in self.entries if entry.censoring]
+        rows = self._outcomes.followed(cohort, rows, censoring, notes)
         sample = self._split(cohort, rows)
         if self.options.complete_cases:
             sample = self._split(
@@ -167,65 +164,12 @@ class Sampler:
         if not len(sample.rows):
             raise EstimationError("no rows are left once the censored and incomplete ones are out.")
         censored = sample.followed[~sample.staying]
-        if lost := cohort.count(censored) @ (self._ending(cohort, censored) == 1):
+        if lost := cohort.count(censored) @ (self._outcomes.ending(cohort, censored) == 1):
             notes.append(
                 warning(f"{counted(lost, 'event')} came once `weights` had censored the person: not counted.")
             )
-        sample.notes = [*notes, *self._overlapping_causes(cohort, sample.rows)]
+        sample.notes = [*notes, *self._outcomes.overlapping_causes(cohort, sample.rows)]
         return sample
-
-    def _ending(self, cohort: Cohort, rows: Ints) -> Floats:
-        """1 where any of the events happens. Otherwise missing, if any of them is."""
-        if self._measured is not None:
-            return np.where(cohort.missing(Name(self._measured), rows), np.nan, 0.0)
-        ending = cohort.take(cohort[self._events[0]], rows)
-        for name in self._events[1:]:
-            event = cohort[name][rows]
-            ending = np.where((ending == 1) | (event == 1), 1.0, ending + event)
-        return ending
-
-    def _overlapping_causes(self, cohort: Cohort, rows: Ints) -> Iterator[Note]:
-        for first, second in combinations(self._events, 2):
-            both = (cohort[first][rows] == 1) & (cohort[second][rows] == 1)
-            if both.any():
-                yield warning(
-                    f"'{first}' and '{second}' are both 1 on {counted(cohort.count(rows) @ both, 'row')}. Only "
-                    f"'{first}' counts there, which lowers the risk of '{second}'. Derive causes that do not overlap."
-                )
-
-    def _until_outcome(self, cohort: Cohort, rows: Ints, notes: list[Note]) -> Ints:
-        person = cohort.take(cohort.person, rows)
-        mend = "End each person's rows at the event, or leave the later ones out with `where`."
-        for name in self._events:
-            later = after_first(cohort.binary(name, rows) == 1, person)
-            if self._returns and later.any():
-                entry, exit = (times[rows] for times in cohort.intervals)
-                at_once = later & np.append(False, (cohort[name][rows][:-1] == 1) & (entry[1:] <= exit[:-1]))
-                people = counted(len(np.unique(person[later])), "person")
-                notes.append(
-                    information(
-                        f"{people} came back to be at risk after the event '{name}': each return counts anew."
-                    )
-                )
-                later = at_once
-            cohort.refuse(rows[later], f"follow-up goes on after the event '{name}'", mend)
-        unknown = np.isnan(self._ending(cohort, rows))
-        if unknown.any():
-            blank = [name for name in self._events if np.isnan(cohort[name][rows[unknown]]).any()]
-            name = self._measured or "' or '".join(blank)
-            later = after_first(unknown, person)
-            left = (
-                f", and {counted(cohort.count(rows) @ later, 'later row')} of theirs not used"
-                if later.any()
-                else ""
-            )
-            for column in (e.column for e in self.entries if e.censoring):  # those are accounted for
-                unknown &= cohort[column][rows] != 1
-            if left or unknown.any():
-                people = counted(cohort.count(rows) @ (unknown & ~later), "person")
-                notes.append(warning(f"'{name}' is missing for {people}: censored there{left}."))
-            return rows[~later]
-        return rows
 
     def _split(self, cohort: Cohort, rows: Ints) -> Sample:
         entries = list(enumerate(self.entries))
@@ -238,14 +182,15 @@ class Sampler:
             for k, _ in entries:
                 reached[k] = staying
                 staying = staying & ~leaves[k] if k in leaves else staying
-        event = self._ending(cohort, rows)
-        spells = cohort.layout.time is None and self._measured is None
+        event = self._outcomes.ending(cohort, rows)
+        spells = cohort.layout.time is None and self._outcomes.measured is None
         used = np.flatnonzero(staying if spells else staying & ~np.isnan(event))
         return Sample(rows, reached, applies, staying, used, subset(rows, used), subset(event, used))
 
     def _incomplete(self, cohort: Cohort, sample: Sample) -> Flags:
         modelled = np.arange(len(sample.followed)) if self._predicts else sample.used
         wanted = [(tree, modelled) for tree in self._needs]
+        wanted += [(tree, sample.used) for tree in (*self._also, *map(Name, self.given))]
         for k, entry in enumerate(self.entries):
             wanted += [(tree, sample.fitted(k)) for tree in entry.needs]
             wanted += [] if entry.where is None else [(entry.where, sample.uncensored(k))]

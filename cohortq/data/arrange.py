@@ -17,17 +17,18 @@ from cohortq.readers.table import Table, Words
 _SAMPLE_ROWS = 50_000
 
 
-def arranged(table: Table, layout: Layout, id: str | None, person: Ints) -> Cohort:
-    """`person` numbers each row's owner. No column is copied until it is asked for."""
-    unsorted = _rows_apart(table, layout)
+def arranged(table: Table, layout: Layout, id: str | None, person: Ints, rows: Ints | None) -> Cohort:
+    """Of some `rows`, or of all. `person` numbers their owners. No column is copied until it is asked for."""
+    unsorted = _rows_apart(table, layout, rows)
     clock = [unsorted[name] for name in (layout.exit, layout.entry, layout.time) if name is not None]
     order = np.lexsort([*clock, person])
-    as_given = bool((np.diff(order) > 0).all())
+    source = order if rows is None else rows[order]
+    as_given = rows is None and bool((np.diff(order) > 0).all())
     return Cohort(
         layout,
         person[order],
-        partial(fetch, table, layout.scope, order=None if as_given else order),
-        lambda row: _describe(table, id, int(order[row])),
+        partial(fetch, table, layout.scope, order=None if as_given else source),
+        lambda row: _describe(table, id, int(source[row])),
     )
 
 

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from cohortq.common.arrays import Flags, Floats, Ints, Item
 from cohortq.errors import InputError, counted, shown
+from cohortq.kernels.history import after_first
 from cohortq.kernels.matrix import group_starts
 from cohortq.language.checker import HISTORIES
 from cohortq.language.evaluate import evaluate
@@ -32,6 +33,19 @@ class Layout:
     time: str | None = None
     entry: str | None = None
     exit: str | None = None
+    sampling_weight: str | None = None
+    cluster: str | None = None
+    split: tuple[float, ...] = ()
+
+    @property
+    def needs_sandwich(self) -> bool:
+        """Whether the design makes a model's own standard errors wrong."""
+        return bool(self.sampling_weight or self.cluster)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether people who are alike in the columns that a model reads can be analysed as one."""
+        return not self.needs_sandwich and not self.split
 
     def reads(self, tree: Expression) -> list[str]:
         """Every column that an expression depends on, through derived columns too."""
@@ -96,6 +110,8 @@ class Cohort:
         self.people = int(person[-1]) + 1
         self.describe = describe  # names a row in a message
         self.copies: Floats | None = None  # of each person, in a cohort that `collapse` made
+        # Where these rows stand for those of another cohort: which of them are from entry to the study on.
+        self.in_study: Callable[[], Flags] | None = None
         self._fetch = fetch
         self._columns: dict[str, Floats] = {}
         self._shared: dict[Hashable, Any] = {}
@@ -103,11 +119,14 @@ class Cohort:
 
     def __getitem__(self, name: str) -> Floats:
         if name not in self._columns:
-            if name in self.layout.definitions:
+            if self._is_derived(name):
                 self._derive(name)
             else:
                 self._columns[name] = self._fetch(name)
         return self._columns[name]
+
+    def _is_derived(self, name: str) -> bool:
+        return name in self.layout.definitions
 
     def _derive(self, name: str) -> None:
         """After what it is derived from, and without recursion, since a chain may be long."""
@@ -115,9 +134,10 @@ class Cohort:
         pending = [name]
         while pending:
             tree = definitions[pending[-1]]
-            if lacking := [
-                other for other in names(tree) if other in definitions and other not in self._columns
-            ]:
+            lacking = [
+                other for other in names(tree) if self._is_derived(other) and other not in self._columns
+            ]
+            if lacking:
                 pending.append(lacking[0])
             else:
                 self._columns[pending.pop()] = evaluate(tree, self)
@@ -125,12 +145,14 @@ class Cohort:
     def with_columns(self, columns: Mapping[str, Floats]) -> "Cohort":
         """The same rows, with other values in these columns. Derived columns are computed anew."""
         definitions = {name: tree for name, tree in self.layout.definitions.items() if name not in columns}
-        return Cohort(
+        changed = Cohort(
             replace(self.layout, definitions=definitions),
             self.person,
             lambda name: columns[name] if name in columns else self[name],
             self.describe,
         )
+        changed.in_study = lambda: self.has_entered
+        return changed
 
     def frame(self, columns: list[str], rows: Ints) -> pd.DataFrame:
         """For a user to read: text as text, and whole numbers as integers."""
@@ -149,6 +171,26 @@ class Cohort:
         if self.copies is None:
             return np.ones(len(rows))
         return self.take(self.copies, rows) if self.people == self.size else self.copies[self.person[rows]]
+
+    def sampling_weights(self, rows: Ints) -> Floats:
+        """Of rows at risk, as multiples of their mean. They are 1 in a study that has none."""
+        if self.layout.sampling_weight is None:
+            return np.ones(len(rows))
+        return self[self.layout.sampling_weight][rows] / self.mean_sampling_weight
+
+    def sampling_weights_if_any(self, rows: Ints) -> Floats | None:
+        return None if self.layout.sampling_weight is None else self.sampling_weights(rows)
+
+    @cached_property
+    def mean_sampling_weight(self) -> float:
+        name = self.layout.sampling_weight
+        return 1.0 if name is None else float(self[name][self.at_risk].mean())
+
+    def units(self, rows: Ints) -> Ints:
+        """The independent unit that each of some rows at risk belongs to: its cluster, or else its person."""
+        if self.layout.cluster is None:
+            return self.person[rows]
+        return np.unique(self[self.layout.cluster][rows], return_inverse=True)[1]
 
     def take(self, column: NDArray[Item], rows: Ints) -> NDArray[Item]:
         """column[rows]. Most analyses use every row, and then get the column itself: do not write to it."""
@@ -188,6 +230,19 @@ class Cohort:
             if not len(rows):
                 raise InputError(f"{key} holds on no row. Widen it.")
         return rows
+
+    @cached_property
+    def has_entered(self) -> Flags:
+        """Whether each row is the person's first at risk, or a later one. A condition on at_entry() has no say."""
+        if self.in_study is not None:
+            return self.in_study()
+        rows = np.arange(self.size)
+        for key, tree in self.layout.conditions.items():
+            if not any(call.function == "at_entry" for call in self.layout.histories(tree)):
+                rows = rows[self.holds(tree, rows, key)]
+        at_risk = np.zeros(self.size, dtype=bool)
+        at_risk[rows] = True
+        return at_risk | after_first(at_risk, self.person)
 
     def require_rows_at_risk(self) -> Ints:
         """Finding them refuses a condition that holds on none."""

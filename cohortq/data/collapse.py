@@ -20,7 +20,7 @@ def collapsed(cohort: Cohort, trees: Collection[Expression], values: dict[str, E
     None if that saves little.
     """
     layout = cohort.layout
-    if cohort.size < _WORTHWHILE_ROWS:
+    if cohort.size < _WORTHWHILE_ROWS or not layout.is_plain:
         return None
     read = [
         *(name for tree in (*trees, *layout.conditions.values()) for name in names(tree)),

@@ -31,7 +31,7 @@ def period_layout(layout: Layout) -> Layout:
             f"the data have a column '{TIME}', and this method calls its periods '{TIME}'. Rename the column."
         )
         scope.unusable = {**scope.unusable, TIME: reason}
-    return Layout(scope, {}, {}, time=TIME)
+    return Layout(scope, {}, {}, time=TIME, sampling_weight=layout.sampling_weight, cluster=layout.cluster)
 
 
 def runs(first: Floats, end: Floats) -> tuple[Ints, Floats]:

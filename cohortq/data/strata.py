@@ -14,17 +14,18 @@ def stratify(cohort: Cohort, columns: Sequence[str], rows: Ints) -> Ints:
     """Each row's stratum: 0, 1, ... in the order of the columns' values."""
     stratum = np.zeros(len(rows), np.int64)
     for k, name in enumerate(columns):
-        codes = _ranks(cohort.known(Name(name), rows, name, "or leave those rows out with `where`"))
+        codes = ranks(cohort.known(Name(name), rows, name, "or leave those rows out with `where`"))
         stratum = crossed(stratum, codes) if k else codes
     return stratum
 
 
 def crossed(outer: Ints, inner: Ints) -> Ints:
     """The combinations of two sets of strata, as 0, 1, ... in the order of the first and then the second."""
-    return _ranks((outer * (inner.max() + 1) + inner).astype(float))
+    return ranks((outer * (inner.max() + 1) + inner).astype(float))
 
 
-def _ranks(values: Floats) -> Ints:
+def ranks(values: Floats) -> Ints:
+    """0, 1, ... for the distinct values, in their order."""
     return codes if len(codes := small_whole_codes(values)) else np.unique(values, return_inverse=True)[1]
 
 

@@ -13,10 +13,15 @@ class Survival(NamedTuple):
     after: Value
 
 
-def carry(builder: Builder, following: Value | None, hazards: Sequence[Value]) -> Survival:
-    """Each hazard is that among those whom the earlier causes spare."""
+def carry(
+    builder: Builder, following: Value | None, hazards: Sequence[Value], weight: Value | None = None
+) -> Survival:
+    """Each hazard is that among those whom the earlier causes spare. A pseudo-person starts with 1, or `weight`."""
     memory = Memory()
-    before = left = builder.recall(memory, 1, [builder.apply(Op.PRESENT)])
+    present = builder.apply(Op.PRESENT)
+    before = left = builder.recall(
+        memory, 1, [present if weight is None else builder.apply(Op.WEIGH, present, weight)]
+    )
     if following is not None:
         before = left = builder.apply(Op.WEIGH, before, builder.apply(Op.UNEQUAL, following, builder.zero))
     events = []

@@ -254,4 +254,7 @@ class World:
             return apply(Op.WHERE, self.value(x), builder.zero, waited)
         if not any(name in self._altered for name in self._layout.reads(x)):
             return builder.input(Observed(tree))
+        if name == "at_entry":
+            entry = builder.input(Observed(Call(name, (Name(str(self._layout.time)),))))
+            return apply(Op.WHERE, apply(Op.LESS, entry, self._time), self.past(tree, 1), self.value(x))
         return apply(Op.WHERE, self._rows_before(), self.past(tree, 1), self.value(x))

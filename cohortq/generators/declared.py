@@ -24,9 +24,11 @@ from cohortq.kernels.machine import Op
 from cohortq.language.checker import condition
 from cohortq.language.evaluate import evaluate
 from cohortq.language.scope import Scope
-from cohortq.language.tree import Call, Name, Number
+from cohortq.language.tree import Call, Expression, Name, Number
 from cohortq.results.vocabulary import Key
 from cohortq.spec.schema import Label, Section, Simulation, validated
+
+CLUSTER = "cluster"
 
 
 class Stated(Section):
@@ -46,6 +48,8 @@ class Declared(Section):
     start: Setting = 0
     at_risk: str | None = None
     while_: str | None = Field(default=None, alias="while")
+    cluster_size: int | None = Field(default=None, ge=2, le=256)
+    per_cluster: list[Declaration] = []
     baseline: list[Declaration] = []
     variables: list[Declaration] = []
     censoring: list[Ending] = []
@@ -54,6 +58,16 @@ class Declared(Section):
     truths: list[Stated] = []
     spells: bool = False
     event_time: str | None = None
+
+    @property
+    def declarations(self) -> list[Declaration]:
+        return [*self.per_cluster, *self.baseline, *self.variables]
+
+    @model_validator(mode="after")
+    def _has_clusters(self) -> Self:
+        if self.per_cluster and self.cluster_size is None:
+            raise ValueError("`per_cluster` needs `cluster_size`, the number of people who share each value.")
+        return self
 
     @model_validator(mode="after")
     def _suits_spells(self) -> Self:
@@ -103,13 +117,19 @@ def stated_truths(stated: Sequence[Stated], parameters: Mapping[str, float]) -> 
 
 
 def _declared_scope(given: Declared, parameters: Collection[str]) -> Scope:
-    declared = [*given.baseline, *given.variables]
+    declared = given.declarations
     readable = [given.time, *parameters, *(declaration.name for declaration in declared)]
     endings = [ending.name for ending in (*given.censoring, *given.outcomes)]
-    names = ["id", "at_risk", *([ENTRY, EXIT] if given.spells else []), *readable, *endings]
+    made = [
+        "id",
+        "at_risk",
+        *([ENTRY, EXIT] if given.spells else []),
+        *([CLUSTER] if given.cluster_size else []),
+    ]
+    names = [*made, *readable, *endings]
     if repeated := next((name for name in names if names.count(name) > 1), None):
         raise InputError(f"simulation: the name '{repeated}' is taken, or is used twice. Choose another.")
-    scope = Scope(dict.fromkeys(readable))
+    scope = Scope(dict.fromkeys(readable), no_entry="is for analyses. In a generator, write first().")
     for declaration in declared:
         with located(f"simulation: {declaration.name}"):
             scope.columns[declaration.name] = declaration.labels(scope)
@@ -122,6 +142,13 @@ def _before_the_first_period(scope: Scope, given: Declared) -> Scope:
     return replace(scope, no_order="has no meaning before the first period.", unusable=unusable)
 
 
+def _of_clusters(once: Scope, given: Declared) -> Scope:
+    of_people = {
+        d.name: f"'{d.name}' is a person's, and a cluster is drawn before its people." for d in given.baseline
+    }
+    return replace(once, unusable=once.unusable | of_people)
+
+
 class DeclaredProcess(Process):
     def __init__(self, given: Declared, parameters: Mapping[str, float]) -> None:
         super().__init__()
@@ -129,11 +156,15 @@ class DeclaredProcess(Process):
         self.periods = given.periods
         self.outcomes = [end.name for end in given.outcomes]
         self.scope = scope = _declared_scope(given, parameters)
-        declared = [*given.baseline, *given.variables]
+        self._cluster_size = given.cluster_size
         self._layout = Layout(
             scope, {name: Number(float(value)) for name, value in parameters.items()}, {}, given.time
         )
         once = _before_the_first_period(scope, given)
+        self._per_cluster = [
+            Equation(declaration, "per_cluster", _of_clusters(once, given))
+            for declaration in given.per_cluster
+        ]
         self._baseline = [Equation(declaration, "baseline", once) for declaration in given.baseline]
         self._variables = [Equation(declaration, "variables", scope) for declaration in given.variables]
         self._endings = [
@@ -147,11 +178,12 @@ class DeclaredProcess(Process):
             self._at_risk = condition(given.at_risk, scope)
         with located("simulation.while"):
             self._following = condition(given.while_, scope)
-        self._declared = {d.name for d in declared}
-        self.hidden = [d.name for d in declared if d.unmeasured]
+        self._declared = {d.name for d in (*given.baseline, *given.variables)}
+        self.hidden = [d.name for d in given.declarations if d.unmeasured]
         with located("simulation"):
             self.strategies = self.compile(given.strategies)
-        self._first = self._compile_baseline()
+        self._first = self._compile_once(self._baseline, self._start)
+        self._of_clusters = self._compile_once(self._per_cluster, Number(0))
 
     def compile(self, strategies: Strategies) -> dict[str, Rules]:
         compiled = compile_strategies(strategies, NATURAL, self.scope, simulated=True)
@@ -183,13 +215,14 @@ class DeclaredProcess(Process):
     def _world(self, builder: Builder, rules: Rules, drawn: Sequence[Equation]) -> World:
         return World(builder, self._layout, rules, {equation.name for equation in drawn}, self.scope.columns)
 
-    def _compile_baseline(self) -> Program:
-        world = self._world(builder := Builder(), {}, self._baseline)
-        world.live(self._baseline)
-        for equation in self._baseline:
+    def _compile_once(self, equations: Sequence[Equation], start: Expression) -> Program:
+        """For what is drawn before the first period."""
+        world = self._world(builder := Builder(), {}, equations)
+        world.live(equations)
+        for equation in equations:
             builder.record(equation.name, world.value(Name(equation.name)))
-        builder.record(None, builder.apply(Op.FLOOR, world.value(self._start)))
-        watch(builder, _invalid(world, self._baseline), builder.apply(Op.PRESENT))
+        builder.record(None, builder.apply(Op.FLOOR, world.value(start)))
+        watch(builder, _invalid(world, equations), builder.apply(Op.PRESENT))
         return Program(builder)
 
     def period(self, builder: Builder, rules: Rules) -> Period:
@@ -206,13 +239,28 @@ class DeclaredProcess(Process):
             columns, following, at_risk, hazards, _invalid(world, [*self._variables, *self._endings])
         )
 
+    def _cluster_values(self, n: int, random: np.random.Generator) -> dict[str, Floats]:
+        """For each person. A cluster's label is a random number, which no other piece has."""
+        if self._cluster_size is None:
+            return {}
+        cluster = np.arange(n) // self._cluster_size
+        drawn = _run(self._of_clusters, {}, np.zeros(cluster[-1] + 1), 1, random)
+        refuse_invalid(drawn.tallies)
+        values = {
+            str(name): of_clusters[0] for name, of_clusters in drawn.records.items() if name is not None
+        }
+        values[CLUSTER] = random.random(cluster[-1] + 1)
+        return {name: of_clusters[cluster] for name, of_clusters in values.items()}
+
     def piece(self, program: Program, n: int, random: np.random.Generator) -> Piece:
-        drawn = _run(self._first, {}, np.zeros(n), 1, random)
+        shared = self._cluster_values(n, random)
+        drawn = _run(self._first, shared, np.zeros(n), 1, random)
         refuse_invalid(drawn.tallies)
         if not (drawn.records[None] >= 0).all():
             raise InputError("simulation.start: this is below 0, or missing, for some people. Correct it.")
         order = drawn.records[None][0].argsort(kind="stable")
         fixed = {str(name): values[0, order] for name, values in drawn.records.items() if name is not None}
+        fixed |= {name: values[order] for name, values in shared.items()}
         return Piece(_run(program, fixed, drawn.records[None][0, order], self.periods, random), fixed)
 
 
@@ -286,6 +334,8 @@ class DeclaredGenerator(Generator):
     def generate(self, random: np.random.Generator) -> dict[str, Floats]:
         periods = self._process.generate(self._n, random)
         given = self._given
+        if given.cluster_size:
+            periods[CLUSTER] = np.unique(periods[CLUSTER], return_inverse=True)[1].astype(float) + 1
         return (
             as_spells(periods, given.time, self._process.outcomes, given.event_time)
             if given.spells

@@ -106,6 +106,10 @@ class Fitted(Generator):
             estimator = source.gformula(given.analysis)
         if self._cohort.layout.time is None:
             raise InputError("data: a fitted generator needs one row per person and period. Name a `time`.")
+        if estimator.method.measures:
+            raise InputError(
+                "simulation.analysis: this generator makes events, and no outcome `at` a time. Name another analysis."
+            )
         self._n = values["n"] = parameters.n or len(estimator.population.rows)
         self._process = FittedProcess(
             estimator, _changed(estimator, given.coefficients, values), given.strategies
@@ -198,22 +202,33 @@ def _changed(
         place: [(part, cells, values.copy()) for part, cells, values in of_model]
         for place, of_model in estimator.full.items()
     }
-    models = {fitted.equation.name: fitted for fitted in estimator.fitted}
     for name, settings in changes.items():
         with located(f"simulation.coefficients.{name}"):
-            if name not in models:
-                raise InputError(f"the analysis has no model of '{name}'. {suggest(name, models)}")
-            terms = [models[name].terms(part) for part, _, _ in fits[models[name].equation.place]]
+            models = [
+                (fitted.terms(part), fitted.design(part).mixtures, values)
+                for fitted in estimator.fitted
+                if fitted.equation.name == name
+                for part, _, values in fits[fitted.equation.place]
+            ]
+            if not models:
+                known = [fitted.equation.name for fitted in estimator.fitted]
+                raise InputError(f"the analysis has no model of '{name}'. {suggest(name, known)}")
             for term, setting in settings.items():
-                if not any(term in of_model for of_model in terms):
-                    raise InputError(f"its model has no term '{term}'. {suggest(term, terms[-1])}")
-                for of_model, (part, _, values) in zip(terms, fits[models[name].equation.place], strict=True):
-                    if term in of_model:
-                        mixtures = models[name].design(part).mixtures
-                        level, place = divmod(of_model.index(term), len(mixtures))
-                        beta = values[level * len(mixtures) :][: len(mixtures)]
-                        fitted = mixtures[place] @ beta
-                        wanted = constant(setting, {**parameters, "fitted": fitted})
-                        direction = np.linalg.solve(mixtures, np.eye(len(mixtures))[place])
-                        beta[:] = (beta - fitted * direction) + wanted * direction
+                if not any(term in terms for terms, _, _ in models):
+                    raise InputError(f"its model has no term '{term}'. {suggest(term, models[-1][0])}")
+                for terms, mixtures, values in models:
+                    if term in terms:
+                        _set_coefficient(values, mixtures, terms.index(term), setting, parameters)
     return fits
+
+
+def _set_coefficient(
+    values: Floats, mixtures: Floats, position: int, setting: float | str, parameters: Mapping[str, float]
+) -> None:
+    """`values` begin with the coefficients that were fitted, which `mixtures` makes the formula's of."""
+    level, place = divmod(position, len(mixtures))
+    beta = values[level * len(mixtures) :][: len(mixtures)]
+    fitted = mixtures[place] @ beta
+    wanted = constant(setting, {**parameters, "fitted": fitted})
+    direction = np.linalg.solve(mixtures, np.eye(len(mixtures))[place])
+    beta[:] = (beta - fitted * direction) + wanted * direction

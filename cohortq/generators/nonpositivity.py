@@ -146,7 +146,7 @@ class Nonpositivity(Generator):
         if not fit.maximum.converged or fit.maximum.infinite.any():
             raise EstimationError("the true hazard ratio is infinite in this sample. Raise truth_n.")
         log_hr = float(fit.beta[0])
-        error = float(fit.standard_errors(np.arange(len(u) + 1), np.eye(1))[0])
+        error = float(fit.standard_errors(np.arange(len(u)), np.eye(1))[0])
         return {
             Key("log_hr", outcome="event", term="exposure"): Truth(log_hr, error),
             Key("hr", outcome="event", term="exposure"): Truth(math.exp(log_hr), math.exp(log_hr) * error),

@@ -325,11 +325,10 @@ def information_factor(problem: Cox, beta: Floats, aliased: Flags) -> Floats:
 
 
 @kernel
-def sandwich_errors(problem: Cox, beta: Floats, lower: Floats, starts: Ints, mixtures: Floats) -> Floats:
-    """Robust standard errors of `mixtures @ beta`, (terms): the roots of the diagonal of M I^-1 U'U I^-1 M'.
+def score_residuals(problem: Cox, beta: Floats, starts: Ints) -> Floats:
+    """U, (terms, people). `starts` has each person's first row.
 
-    U is (people, terms): the sum of w (x - mean of x in the risk set) (event - exp(x'b) hazard) over a person's rows
-    and steps. `lower` is the factor of the information I, and `starts` has each person's first row.
+    U is the sum, over a person's rows and steps, of w (x - mean of x in the risk set) (event - exp(x'b) hazard).
     """
     _at(problem, beta)
     x = problem.x
@@ -357,11 +356,20 @@ def sandwich_errors(problem: Cox, beta: Floats, lower: Floats, starts: Ints, mix
                 if risk[i] > 0.0:
                     residual = risk[i] * (centred[i] - x[j, i] * hazard[i])
                     if sets.event[i]:
-                        residual += problem.mass[i] * (x[j, i] - mean[sets.last[i] - 1])
+                        residual += problem.observed[i] * (x[j, i] - mean[sets.last[i] - 1])
                     residuals[j, person] += residual / math.sqrt(problem.copies[i])  # copies are independent
+    return residuals
 
+
+@kernel
+def sandwich_errors(residuals: Floats, lower: Floats, mixtures: Floats) -> Floats:
+    """The roots of the diagonal of M I^-1 U U' I^-1 M', (terms).
+
+    U is `residuals`, (terms, independent units). M is `mixtures`, and `lower` the factor of the information I.
+    """
+    p = len(lower)
     row = np.empty(p)
-    influence = np.empty(len(starts) - 1)
+    influence = np.empty(residuals.shape[1])
     errors = np.empty(p)
     for j in range(p):
         solve(lower, mixtures[j], row)

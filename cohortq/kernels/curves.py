@@ -89,52 +89,49 @@ def add_influence(
 
 @kernel
 def influence_products(
-    rows: Ints, bounds: Ints, weights: Floats, person: Ints, first: Ints, last: Ints, cause: Ints, count: Floats,
-    jumps: Floats, drift: Floats, values: Floats, elapsed: Floats, reported: Ints, reference: int,
+    rows: Ints, bounds: Ints, weights: Floats, person: Ints, unit: Ints, first: Ints, last: Ints, cause: Ints,
+    count: Floats, jumps: Floats, drift: Floats, values: Floats, elapsed: Floats, reported: Ints, reference: int,
 ) -> tuple[Floats, Floats]:  # fmt: skip
-    """Over people, each statistic's squared influence, and its product with the reference curve's.
+    """Over independent units, each statistic's squared influence, and its product with the reference curve's.
 
-    Curve c has the rows, and their weights, from bounds[c] to bounds[c + 1]. The influence on statistic k is sum
-    k + 1 less its value times sum 0. That on the time lost to a cause adds the time `elapsed` times the sum of that
-    cause's risk. `values` and the results are (curves, reported, statistics).
+    Curve c has the rows, in order of `person`, and their weights, from bounds[c] to bounds[c + 1]. `unit` is each
+    person's, and never falls. The influence on statistic k is sum k + 1 less its value times sum 0. That on the time
+    lost to a cause adds the time `elapsed` times the sum of that cause's risk. `values` and the results are (curves,
+    reported, statistics).
     """
     causes = jumps.shape[2]
     curves, times, statistics = values.shape
     squares = np.zeros(values.shape)
     products = np.zeros(values.shape)
     sums = np.zeros((times + 1, statistics + 1))
-    of_person = np.zeros(values.shape)
+    of_unit = np.zeros(values.shape)
     at = np.zeros(curves, np.int64)
     present = np.zeros(curves, np.bool_)
     copies = 0.0
-    for who in range(person[0], person[-1] + 1):
+    for who in range(len(unit)):
         for c in range(curves):
-            present[c] = bounds[c] + at[c] < bounds[c + 1] and person[rows[bounds[c] + at[c]]] == who
-            if present[c]:
-                copies = count[rows[bounds[c] + at[c]]]
-                mine = rows[bounds[c] : bounds[c + 1]]
-                at[c] = add_influence(
-                    mine,
-                    at[c],
-                    person,
-                    who,
-                    first,
-                    last,
-                    cause,
-                    weights[bounds[c] : bounds[c + 1]],
-                    jumps[c],
-                    drift[c],
-                    reported,
-                    sums,
-                )
-                for r in range(times):
-                    for k in range(statistics):
-                        of_person[c, r, k] = sums[r, k + 1] - values[c, r, k] * sums[r, 0]
-                        if k > causes:
-                            of_person[c, r, k] += elapsed[r] * sums[r, k - causes]
-                        squares[c, r, k] += copies * of_person[c, r, k] ** 2
-        for c in range(curves if present[reference] else 0):
+            if bounds[c] + at[c] == bounds[c + 1] or person[rows[bounds[c] + at[c]]] != who:
+                continue
+            copies = count[rows[bounds[c] + at[c]]]
+            of_curve = slice(bounds[c], bounds[c + 1])
+            at[c] = add_influence(
+                rows[of_curve], at[c], person, who, first, last, cause, weights[of_curve], jumps[c], drift[c],
+                reported, sums,
+            )  # fmt: skip
+            for r in range(times):
+                for k in range(statistics):
+                    influence = sums[r, k + 1] - values[c, r, k] * sums[r, 0]
+                    if k > causes:
+                        influence += elapsed[r] * sums[r, k - causes]
+                    of_unit[c, r, k] = of_unit[c, r, k] + influence if present[c] else influence
+            present[c] = True
+        if who + 1 < len(unit) and unit[who + 1] == unit[who]:
+            continue
+        for c in range(curves):
             for r in range(times if present[c] else 0):
                 for k in range(statistics):
-                    products[c, r, k] += copies * of_person[c, r, k] * of_person[reference, r, k]
+                    squares[c, r, k] += copies * of_unit[c, r, k] ** 2
+                    if present[reference]:
+                        products[c, r, k] += copies * of_unit[c, r, k] * of_unit[reference, r, k]
+        present[:] = False
     return squares, products

@@ -78,3 +78,8 @@ def inlined(function: Function) -> Function:
 def stand_in(placeholder: Callable[..., Any], choose: Callable[..., Any]) -> None:
     """In compiled code, a call of `placeholder` runs what `choose` gives for the types of its arguments."""
     overload(placeholder, strict=False, jit_options={"_nrt": False})(choose)
+
+
+def uncompiled(compiled: Function) -> Function:
+    """The Python function that a kernel was made of."""
+    return cast(Function, getattr(compiled, "py_func", compiled))

@@ -8,17 +8,20 @@ from cohortq.kernels.vector import exp
 
 
 @kernel
-def _multipliers(psi: float, exposure: Floats) -> Floats:
-    out = np.empty(len(exposure))
-    for i in range(len(exposure)):
-        out[i] = exp(psi * exposure[i])
+def _ratios(effect: Floats) -> Floats:
+    out = np.empty(len(effect))
+    for i in range(len(effect)):
+        out[i] = exp(effect[i])
     return out
 
 
 @kernel
-def unexposed_times(psi: float, exposure: Floats, length: Floats, starts: Ints) -> Floats:
-    """(people): H(psi), the sum of exp(psi * exposure) * length over each person's rows, which `starts` divides."""
-    speed = _multipliers(psi, exposure)
+def unexposed_times(effect: Floats, length: Floats, starts: Ints) -> Floats:
+    """(people): H, the sum of exp(effect) * length over each person's rows, which `starts` divides.
+
+    A row's `effect` is psi times its exposure.
+    """
+    speed = _ratios(effect)
     out = np.zeros(len(starts) - 1)
     for person in range(len(out)):
         for i in range(starts[person], starts[person + 1]):
@@ -28,13 +31,14 @@ def unexposed_times(psi: float, exposure: Floats, length: Floats, starts: Ints) 
 
 @kernel
 def blipped_down(
-    psi: float, exposure: Floats, starts: Ints, ends: Ints, declining: bool, residual: Floats, first: Floats
+    effect: Floats, starts: Ints, ends: Ints, declining: bool, residual: Floats, first: Floats
 ) -> float:
     """The sum over rows k and later times j of residual(k) * H(k, j), for people whose last row has their event.
 
-    `ends` is each person's K. If `first`, (people, times), has any rows, H(0, j) is written at [person, j - 1].
+    H(k, j) is 1 over the product of the blips of rows k and later, which a row's `effect` gives. `ends` is each
+    person's K. If `first`, (people, times), has any rows, H(0, j) is written at [person, j - 1].
     """
-    ratio = _multipliers(psi, exposure)
+    ratio = _ratios(effect)
     total = 0.0
     for person in range(len(ends)):
         low = starts[person]

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cohortq.common.arrays import Flags, Floats
-from cohortq.kernels.jit import Function, kernel, lean, stand_in
+from cohortq.kernels.jit import Function, kernel, lean, stand_in, uncompiled
 from cohortq.kernels.vector import dot
 
 _SINGULAR = 1e-11  # a pivot this small beside its column's own size is rounding error
@@ -30,9 +30,10 @@ def evaluate(problem: Any, beta: Floats, score: Floats, information: Floats, sca
     """The log likelihood at beta. Fills the score, the information's lower triangle and `scale`.
 
     `scale[j]` is the size of the terms that were summed to give information[j, j], which sets its rounding
-    error. Compiled code gets the function that `likelihood` registered for the type of `problem`.
+    error. Compiled code gets the function that `likelihood` registered for the type of `problem`. In Python,
+    `problem` is that function.
     """
-    raise NotImplementedError("only compiled code can call this")
+    return problem(beta, score, information, scale)
 
 
 def likelihood(kind: type) -> Callable[[Function], Function]:
@@ -117,6 +118,20 @@ def maximise(problem: Any, start: Floats, beta: Floats, spread: Floats, unit: fl
     flags = np.zeros((p + 3, p), np.bool_)
     converged, ordinary = _climb(problem, start, beta, spread, unit, numbers, flags)
     return Maximum(converged, ordinary, flags[p], numbers[:p], flags[:p], flags[p + 1])
+
+
+def maximise_in_python(
+    log_likelihood: Callable[[Floats, Floats, Floats, Floats], float],
+    start: Floats,
+    beta: Floats,
+    spread: Floats,
+) -> Maximum:
+    """The same steps, for a likelihood whose rows are not in memory all at once. A row has the weight 1."""
+    p = len(beta)
+    numbers = np.zeros((4 * p + 4, p))
+    flags = np.zeros((p + 3, p), np.bool_)
+    converged, ordinary = uncompiled(_climb)(log_likelihood, start, beta, spread, 1.0, numbers, flags)
+    return Maximum(bool(converged), bool(ordinary), flags[p], numbers[:p], flags[:p], flags[p + 1])
 
 
 @lean

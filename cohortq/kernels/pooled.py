@@ -187,7 +187,8 @@ def cox_fits(
         if maximum.ordinary:
             lower = cox.information_factor(merged, beta, maximum.aliased)
             if robust:
-                error = cox.sandwich_errors(problem, beta, lower, group_starts(person[low:high]), each)
+                residuals = cox.score_residuals(problem, beta, group_starts(person[low:high]))
+                error = cox.sandwich_errors(residuals, lower, each)
             else:
                 error = cox.model_errors(lower, each)
             for j in range(p):

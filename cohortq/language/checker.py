@@ -26,6 +26,7 @@ HISTORIES: dict[str, Signature] = {
     "window": {"x": None, "a": None, "b": None},
     "ever": _X,
     "first": _X,
+    "at_entry": _X,
     "since": _X,
 }
 _FUNCTIONS: dict[str, Signature] = {
@@ -42,7 +43,9 @@ _FROM_R = {
     **dict.fromkeys(("mean", "sd", "median", "scale"), "Write the number itself."),
     "poly": "Write x + I(x**2).",
     "strata": "Use the analysis's key `strata`.",
-    "cluster": "Set robust = true, which clusters on the id.",
+    "cluster": "Name the column as `cluster` in [data].",
+    "offset": "For person-time, use the method `rates`.",
+    "tt": "For an effect that changes with time, use `split` in [data].",
     "ifelse": "Write where(condition, a, b).",
     "is.na": "Write isna(x).",
     "difftime": "Write days(from, to), or years(from, to).",
@@ -242,16 +245,18 @@ def _where(node: Call, scope: Scope) -> Checked:
 
 def _history(node: Call, arguments: list[Expression], scope: Scope) -> Checked:
     name = node.function
-    if reason := scope.no_order or (name not in ("first", "ever") and scope.no_periods):
+    if reason := scope.no_order or (name not in ("first", "at_entry", "ever") and scope.no_periods):
         raise InputError(f"{written(node)} {reason}")
-    keeps_its_type = name in ("lag", "first")
+    if name == "at_entry" and scope.no_entry:
+        raise InputError(f"{written(node)} {scope.no_entry}")
+    keeps_its_type = name in ("lag", "first", "at_entry")
     x = check(arguments[0], scope) if keeps_its_type else numeric(arguments[0], scope)
     periods = [_periods(argument, node) for argument in arguments[1 : 2 if name == "lag" else 3]]
     if name == "window" and periods[0].value > periods[1].value:
         raise InputError(f"{written(node)} needs the nearer end first: window(x, 2, 14).")
     if not keeps_its_type:
         return Checked(Call(name, (x.tree, *periods)))
-    if name == "first":
+    if name != "lag":
         of_numbers = x.traits.number and Call(name, (x.traits.number,))
         return Checked(Call(name, (x.tree,)), x.labels, replace(x.traits, number=of_numbers))
     return _lag(node, x, periods[0], check(arguments[2], scope))

@@ -9,7 +9,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from cohortq.common.arrays import Floats, Ints
+from cohortq.common.arrays import Flags, Floats, Ints
 from cohortq.kernels import history
 from cohortq.language.calendar import days_between, years_between
 from cohortq.language.checker import HISTORIES
@@ -19,6 +19,9 @@ from cohortq.language.tree import Call, Expression, Name, Number
 class Columns(Protocol):
     size: int
     starts: Ints
+
+    @property
+    def has_entered(self) -> Flags: ...
 
     def __getitem__(self, name: str) -> Floats: ...
 
@@ -93,6 +96,8 @@ def _value(tree: Expression, columns: Columns) -> Any:
     if isinstance(tree, Name):
         return columns[tree.name]
     assert isinstance(tree, Call)
+    if tree.function == "row":  # its position, by which `present` tells the row of entry
+        return np.arange(float(columns.size))
     if tree.function == "previous":
         x, fill = (_column(argument, columns) for argument in tree.arguments)
         return history.lag(x, columns.starts, 1, fill)
@@ -107,6 +112,8 @@ def _history(tree: Call, columns: Columns) -> Floats:
     x = _column(tree.arguments[0], columns)
     if name == "first":
         return np.repeat(x[starts[:-1]], np.diff(starts))
+    if name == "at_entry":
+        return _at_entry(x, columns)
     if name == "ever":
         return history.ever(x, starts)
     columns.require_consecutive(name)
@@ -118,3 +125,11 @@ def _history(tree: Call, columns: Columns) -> Floats:
     if name == "window":
         return history.window(x, starts, periods, int(_value(tree.arguments[2], columns)))
     return history.cumulative(x, starts, periods, name == "cummean")
+
+
+def _at_entry(x: Floats, columns: Columns) -> Floats:
+    """On a person's rows before entry, it is x itself: nothing may read the future."""
+    entered = columns.has_entered
+    is_later = entered & np.append(False, entered[:-1])
+    is_later[columns.starts[:-1]] = False
+    return x[np.maximum.accumulate(np.where(is_later, 0, np.arange(len(x))))]

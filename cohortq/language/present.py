@@ -59,6 +59,9 @@ def _history(history: Call, arguments: tuple[Expression, ...]) -> Expression:
     now = arguments[0]
     if name == "first":
         return Call("where", (previous(_ONE), history, now))
+    if name == "at_entry":
+        row = Call("row", ())
+        return Call("where", (Call("==", (row, Call(name, (row,)))), now, history))
     if name == "ever":
         return Call("or", (previous(history), now))
     if name == "since":

@@ -75,9 +75,10 @@ class Scope:
     sample: Callable[[Expression], Floats | None] = lambda tree: (
         None
     )  # an expression's values, if it has any yet
-    # Why a history function cannot be used, if it cannot. `first` and `ever` need order, not periods.
+    # Why a history function cannot be used, if it cannot. `first`, `at_entry` and `ever` need order, not periods.
     no_periods: str | None = None
     no_order: str | None = None
+    no_entry: str | None = None
     random: bool = False  # whether random() may be used
     # Checking adds to these.
     definitions: dict[str, Expression] = field(default_factory=dict)  # of the derived columns so far

@@ -3,18 +3,24 @@
 from cohortq.analysis.contract import Method
 from cohortq.methods.cox import Cox
 from cohortq.methods.gformula.method import GFormula
+from cohortq.methods.linear import Linear
+from cohortq.methods.logistic import Logistic
 from cohortq.methods.poisson import Poisson
+from cohortq.methods.rates.method import Rates
 from cohortq.methods.sace import Sace
-from cohortq.methods.snaftm import Snaftm
+from cohortq.methods.snaftm.method import Snaftm
 from cohortq.methods.sncftm import Sncftm
-from cohortq.methods.standardization import Standardization
+from cohortq.methods.standardization.method import Standardization
 from cohortq.methods.weibull import Weibull
 from cohortq.methods.weighted_km.method import WeightedKaplanMeier
 
 METHODS: dict[str, type[Method]] = {
     "cox": Cox,
     "gformula": GFormula,
+    "linear": Linear,
+    "logistic": Logistic,
     "poisson": Poisson,
+    "rates": Rates,
     "sace": Sace,
     "snaftm": Snaftm,
     "sncftm": Sncftm,

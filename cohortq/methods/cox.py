@@ -1,6 +1,6 @@
 """Cox's proportional hazards model on start-stop rows: hazard(t) = baseline(t, stratum) * exp(x'b).
 
-With `weights` it is a marginal structural model.
+With `weights` it is a marginal structural model, and with `recurrent` it is Andersen and Gill's (1982).
 """
 
 from collections.abc import Iterator
@@ -10,7 +10,7 @@ from typing import Literal
 
 import numpy as np
 
-from cohortq.analysis.contract import Context
+from cohortq.analysis.contract import Context, Estimates
 from cohortq.analysis.hazard_regression import HazardOptions, HazardRegression
 from cohortq.analysis.regression import RegressionEstimator
 from cohortq.analysis.speedups import PooledEstimates
@@ -21,15 +21,18 @@ from cohortq.common.notes import Note, warning
 from cohortq.data.cohort import Cohort
 from cohortq.data.pooled import PooledCohorts
 from cohortq.errors import EstimationError, InputError
-from cohortq.kernels.matrix import group_starts
 from cohortq.kernels.pooled import cox_fits
 from cohortq.models.hazards import CoxFit, CoxModel, build_risk_sets, pooled_risk_sets
+from cohortq.models.proportionality import risk_before, trend_scores
+from cohortq.results.vocabulary import Key
 
 _HEAVY_TIES = {"breslow": 0.05, "efron": 0.3}
 
 
 class CoxOptions(HazardOptions):
     ties: Literal["efron", "breslow"] = "efron"
+    recurrent: bool = False
+    proportionality: bool | None = None  # by default it is tested on a cohort, and not in a simulation
 
 
 class Cox(HazardRegression):
@@ -37,11 +40,23 @@ class Cox(HazardRegression):
     quantities = ("log_hr", "hr")
 
     def __init__(self, options: CoxOptions, cohort: Cohort, context: Context) -> None:
+        if options.recurrent:
+            self.returns = "at once"
+            self.always_robust = "`recurrent`"
         super().__init__(options, cohort, context)
         if not self.design.terms:
             raise InputError("model: there is no term that varies in the rows used. A Cox model needs one.")
         self.sets_key = ("risk sets", self.sampler.key, *options.strata)
-        self.can_pool = self.design.conditioning is None and all(map(can_pool, self.sampler.entries))
+        self.tests_proportionality = (
+            not context.simulated if options.proportionality is None else options.proportionality
+        )
+        self.can_pool = (
+            self.design.conditioning is None
+            and cohort.layout.is_plain
+            and not self.tests_proportionality
+            and not self.sampler.given
+            and all(map(can_pool, self.sampler.entries))
+        )
 
     def doubts(self) -> list[Note]:
         return [*super().doubts(), *self._heavy_ties()]
@@ -105,6 +120,7 @@ class CoxEstimator(RegressionEstimator[CoxFit]):
     def __init__(self, method: Cox, cohort: Cohort) -> None:
         super().__init__(method, cohort)
         options = method.options
+        self._cohort = cohort
         x = self.design_matrix(cohort)
         sets = cohort.shared(method.sets_key, lambda: build_risk_sets(*method.spells(cohort)))
         self._model = CoxModel(x, sets, efron=options.ties == "efron")
@@ -114,5 +130,39 @@ class CoxEstimator(RegressionEstimator[CoxFit]):
         return self._model.fit(count, weight, near)
 
     def standard_errors(self) -> Floats:
-        starts = group_starts(self.person) if self.method.robust else None
-        return self.full.standard_errors(starts, self.method.design.mixtures)
+        return self.full.standard_errors(self.unit, self.method.design.mixtures)
+
+    @property
+    def freedom(self) -> int:
+        """A Cox model's information is in its events."""
+        return len(self.full.problem.sets.deaths) - int(np.count_nonzero(~self.full.maximum.aliased))
+
+    def coefficients(self) -> Estimates:
+        estimates = super().coefficients()
+        is_tested = self.method.tests_proportionality and not estimates.failure
+        return estimates.adding(self._proportionality()) if is_tested else estimates
+
+    def _proportionality(self) -> dict[Key, float]:
+        """Of each coefficient, of each term that has several, and under no term of all together."""
+        from scipy.special import chdtrc
+
+        design = self.method.design
+        entry, exit, event, _ = self.method.spells(self._cohort)
+        g = risk_before(build_risk_sets(entry, exit, event))
+        if not np.ptp(g):
+            return {}
+        trends = trend_scores(self.full, g, self.unit, design.mixtures)
+        kept = self.method.terms.kept
+        tested = {design.terms[j]: np.array([j]) for j in kept}
+        for name, columns in (*design.groups.items(), ("", kept)):
+            if len(together := np.intersect1d(columns, kept)) > 1:
+                tested[name] = together
+        statistics = {}
+        p_values = {}
+        for name, columns in tested.items():
+            chi_squared, freedom = trends.chi_squared(columns)
+            if freedom:
+                key = Key("proportionality_test", "", self.method.options.event, name)
+                statistics[key] = chi_squared
+                p_values[key._replace(quantity="proportionality_p")] = float(chdtrc(freedom, chi_squared))
+        return statistics | p_values

@@ -3,6 +3,7 @@
 Q, the fitted probability of being censored, is added to the outcome model among the uncensored.
 """
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Annotated
 
@@ -50,7 +51,7 @@ class Sace(Poisson):
         except InputError as error:  # the models are fitted as weights are, but the user wrote `censoring`
             raise InputError(_renamed(str(error))) from None
 
-    def known_weights(self) -> list[Note]:
+    def known_weights(self, weights: Sequence[WeightOptions]) -> list[Note]:
         """It has no intervals of its own."""
         return []
 
@@ -67,10 +68,10 @@ def _renamed(text: str) -> str:
 
 class SaceEstimator(OutcomeEstimator):
     def fit(self, count: Floats, weight: Floats, near: GlmFit | None) -> GlmFit:
-        """The weight is 1 / P(staying). It gives Q, and weights nothing."""
+        """The weight is the sampling weight over P(staying). That gives Q, and weights nothing."""
         self.require_events(count)
-        x = np.vstack([self.x, 1 - 1 / weight])
-        fitted = GlmFit(self.regression_on(x), x, count)
+        x = np.vstack([self.x, 1 - self.sampling / weight])
+        fitted = GlmFit(self.regression_on(x), x, count * self.sampling)
         if fitted.maximum.aliased[-1]:
             raise EstimationError(
                 "Q is a combination of the model's terms, so the effect cannot be told from the selection. "
@@ -84,9 +85,9 @@ class SaceEstimator(OutcomeEstimator):
     @cached_property
     def _inflation(self) -> dict[Key, float]:
         method = self.method
-        plain = super().fit(np.ones(len(self.y)), np.ones(len(self.y)), None)
-        with_q = self.full.standard_errors(self.y, self.person, method.design.mixtures)[:-1]
-        without_q = plain.standard_errors(self.y, self.person, method.design.mixtures)
+        plain = super().fit(np.ones(len(self.y)), self.sampling, None)
+        with_q = self.full.standard_errors(self.y, self.unit, method.design.mixtures)[:-1]
+        without_q = plain.standard_errors(self.y, self.unit, method.design.mixtures)
         with np.errstate(invalid="ignore", divide="ignore"):
             ratios = (with_q / without_q) ** 2
         return {

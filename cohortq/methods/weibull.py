@@ -19,7 +19,7 @@ from cohortq.results.vocabulary import Key
 class Weibull(HazardRegression):
     Options = HazardOptions
     quantities = ("log_time_ratio", "time_ratio")
-    returns = True  # its use is for leaving work, and people go back
+    returns = "after a gap"  # its use is for leaving work, and people go back
 
     def doubts(self) -> list[Note]:
         cohort = self._cohort
@@ -72,8 +72,7 @@ class WeibullEstimator(RegressionEstimator[WeibullFit]):
         return self._model.fit(count * weight, near)
 
     def standard_errors(self) -> Floats:
-        unit = self.person if self.method.robust else None
-        return self.full.standard_errors(unit, self.method.design.mixtures)
+        return self.full.standard_errors(self.unit, self.method.design.mixtures)
 
     def _with_shapes(self, terms: Estimates, fit: WeibullFit, se: Floats | None) -> Estimates:
         places = slice(len(fit.problem.x) + 1, None, 2)

@@ -47,6 +47,9 @@ class Design:
     def _name_terms(self) -> None:
         labels = Counter(factor.label for factor in self._bases if factor.kind != "number")
         self.terms = [INTERCEPT] * self.intercept
+        self.groups: dict[
+            str, range
+        ] = {}  # the columns of each term as written, such as all levels of a category
         for coding in self._codings:
             parts = [
                 [
@@ -57,7 +60,10 @@ class Design:
             ]
             if len(self.terms) + np.prod([float(len(part)) for part in parts]) > _MAX_COLUMNS:
                 raise InputError(f"this formula makes more than {_MAX_COLUMNS} columns. Use fewer levels.")
+            first = len(self.terms)
             self.terms += [":".join(names) for names in product(*parts)]
+            name = ":".join(f.source if labels[f.label] > 1 else f.label for f, _ in coding)
+            self.groups[name] = range(first, len(self.terms))
 
     def _written_columns(self, values: Callable[[Factor], Floats], size: int) -> Iterator[Floats]:
         if self.intercept:

@@ -8,10 +8,11 @@ import numpy as np
 from cohortq.common.arrays import Flags, Floats, Ints
 from cohortq.errors import EstimationError
 from cohortq.kernels import cox
-from cohortq.kernels.matrix import centre, few_kinds
+from cohortq.kernels.matrix import centre, few_kinds, group_starts
 from cohortq.kernels.newton import Maximum, maximise
 from cohortq.kernels.pooled import JoinedSets, joined_risk_sets
 from cohortq.kernels.risk_sets import RiskSets, risk_sets
+from cohortq.models.variance import summed_by_unit
 
 _ONE_STRATUM = np.empty(0, np.int64)
 _NO_LENGTH = "a row's exit differs from its entry only by rounding error. Round the times."
@@ -54,12 +55,19 @@ class CoxFit:
     maximum: Maximum
     problem: cox.Cox
 
-    def standard_errors(self, starts: Ints | None, mixtures: Floats) -> Floats:
-        """Of `mixtures @ beta`: from the information, or the sandwich on the groups of rows that `starts` begins."""
+    def standard_errors(self, unit: Ints | None, mixtures: Floats) -> Floats:
+        """Of `mixtures @ beta`: from the information, or the sandwich clustered on each row's `unit`."""
         lower = cox.information_factor(self.problem, self.beta, self.maximum.aliased)
-        if starts is None:
+        if unit is None:
             return cox.model_errors(lower, mixtures)
-        return cox.sandwich_errors(self.problem, self.beta, lower, starts, mixtures)
+        return cox.sandwich_errors(unit_residuals(self.problem, self.beta, unit), lower, mixtures)
+
+
+def unit_residuals(problem: cox.Cox, beta: Floats, unit: Ints) -> Floats:
+    """(terms, units): the score residuals, summed over each unit's rows."""
+    starts = group_starts(unit)
+    of_runs = cox.score_residuals(problem, beta, starts)
+    return np.ascontiguousarray(summed_by_unit(of_runs.T, unit[starts[:-1]]).T)
 
 
 class CoxModel:

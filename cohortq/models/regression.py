@@ -47,11 +47,20 @@ class Regression:
     needs_rows = False  # whether its likelihood cannot read columns that are held once a person
 
     def __init__(
-        self, family: Family, x: Floats | Matrix, y: Floats, person: Ints, *, intercept: bool, levels: int = 0
+        self,
+        family: Family,
+        x: Floats | Matrix,
+        y: Floats,
+        person: Ints,
+        *,
+        intercept: bool,
+        levels: int = 0,
+        sampling: Floats | None = None,
     ) -> None:
         """x is (columns, rows) or laid out by person, and is overwritten. A multinomial y is 0, 1, ..., of at
-        least `levels` levels.
+        least `levels` levels. `sampling` is each row's sampling weight, which every fit then takes.
         """
+        self.sampling = sampling
         self.family = family
         self.intercept = intercept
         starts = group_starts(person)
@@ -102,13 +111,16 @@ class Regression:
 
     def merged(self, weights: Floats) -> Floats:
         """Weights for the rows of `matrix`."""
+        if self.sampling is not None:
+            weights = weights * self.sampling
         if self._pattern is None:
             return weights
         return np.bincount(self._pattern, weights, len(self.y)).astype(float, copy=False)
 
     def fit(self, weights: Floats, near: Fit | None = None) -> Fit:
         """`near` is a fit to start from, such as that of the full data."""
-        weights = self.merged(weights)
+        counts = weights
+        weights = self.merged(counts)
         matrix = self.matrix
         y = self.y
         if not weights.all():
@@ -137,7 +149,8 @@ class Regression:
             )
         if self.family != "normal":
             return Fit(beta, maximum, bool(maximum.infinite.any()))
-        freedom = total - np.count_nonzero(~maximum.aliased)
+        row_weight = 1.0 if self.sampling is None else total / counts.sum()
+        freedom = total - row_weight * np.count_nonzero(~maximum.aliased)
         squares = float(weights @ (y - predictor(matrix, beta)) ** 2)
         return Fit(beta, maximum, False, math.sqrt(squares / freedom) if freedom > 0 else 0.0)
 
@@ -146,11 +159,15 @@ class Regression:
         if self._by_sums and not full.separated:
             matrix, sums = self._sums_at(full)
             count = counts[self._people]
+            rows = float(count @ self._rows)
+            if self.sampling is not None:
+                count = count * self.sampling[self._rows.cumsum() - 1]
             beta = full.beta.copy()
             aliased = full.maximum.aliased
             squares = refit(matrix, self.y, _CODES[self.family], sums, count, beta, aliased, self.spread)
-            freedom = float(count @ self._rows) - np.count_nonzero(~aliased)
+            freedom = rows - np.count_nonzero(~aliased)
             if squares >= 0 and freedom > 0:
+                freedom *= float(count @ self._rows) / rows
                 sigma = math.sqrt(squares / freedom) if self.family == "normal" else math.nan
                 return Fit(beta, full.maximum, False, sigma)
         return self.fit(counts[self._people].repeat(self._rows), full)

@@ -18,9 +18,17 @@ class TruncatedRegression(Regression):
     needs_rows = True
 
     def __init__(
-        self, x: Floats | Matrix, y: Floats, person: Ints, low: float, high: float, *, intercept: bool
+        self,
+        x: Floats | Matrix,
+        y: Floats,
+        person: Ints,
+        low: float,
+        high: float,
+        *,
+        intercept: bool,
+        sampling: Floats | None = None,
     ) -> None:
-        super().__init__("normal", x, y, person, intercept=intercept)
+        super().__init__("normal", x, y, person, intercept=intercept, sampling=sampling)
         # The likelihood is climbed in standard units, where y and its square are far from collinear.
         self._origin = float(y.mean()) * intercept
         self._unit = float(y.std()) or 1.0

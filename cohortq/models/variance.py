@@ -17,10 +17,18 @@ def inverse(information: Floats, aliased: Flags) -> Floats:
     return inverted
 
 
-def sandwich_errors(bread: Floats, row_scores: Floats, person: Ints) -> Floats:
-    """HC0, clustered on people. `row_scores` is (rows, parameters)."""
-    scores = np.add.reduceat(row_scores, np.flatnonzero(np.diff(person, prepend=-1)))
-    return np.sqrt(((scores @ bread) ** 2).sum(axis=0))
+def summed_by_unit(row_scores: Floats, unit: Ints) -> Floats:
+    """From (rows, parameters) to (units, parameters). `unit` is each row's: a person, or a cluster of people."""
+    firsts = np.flatnonzero(np.diff(unit, prepend=-1))
+    of_runs = np.add.reduceat(row_scores, firsts)
+    if (np.diff(unit[firsts]) > 0).all():
+        return of_runs
+    return np.column_stack([np.bincount(unit[firsts], column) for column in of_runs.T])
+
+
+def sandwich_errors(bread: Floats, row_scores: Floats, unit: Ints) -> Floats:
+    """HC0, clustered on each row's `unit`. `row_scores` is (rows, parameters)."""
+    return np.sqrt(((summed_by_unit(row_scores, unit) @ bread) ** 2).sum(axis=0))
 
 
 def padded(mixtures: Floats, parameters: int) -> Floats:

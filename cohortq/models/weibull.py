@@ -22,17 +22,17 @@ class WeibullFit:
     def shapes(self) -> Floats:
         return self.beta[len(self.problem.x) + 1 :: 2]
 
-    def standard_errors(self, person: Ints | None, mixtures: Floats) -> Floats:
-        """Of `mixtures @ beta`: from the observed information, or the sandwich clustered on `person`."""
+    def standard_errors(self, unit: Ints | None, mixtures: Floats) -> Floats:
+        """Of `mixtures @ beta`: from the observed information, or the sandwich clustered on each row's `unit`."""
         p = len(self.beta)
         information = np.zeros((p, p))
-        scores = np.zeros((0 if person is None else len(person), p))
+        scores = np.zeros((0 if unit is None else len(unit), p))
         derivatives(self.problem, self.beta, np.zeros(p), information, scores, True)
         covariance = inverse(information, self.maximum.aliased)
         mixtures = padded(mixtures, p)
-        if person is None:
+        if unit is None:
             return np.sqrt((mixtures @ covariance @ mixtures.T).diagonal())
-        return sandwich_errors(covariance @ mixtures.T, scores, person)
+        return sandwich_errors(covariance @ mixtures.T, scores, unit)
 
 
 class WeibullModel:

@@ -10,8 +10,13 @@ from cohortq.results.vocabulary import Quantity
 from cohortq.spec.schema import Bootstrap
 
 
-def critical_value(level: float) -> float:
-    return NormalDist().inv_cdf(0.5 + level / 2)
+def critical_value(level: float, freedom: float = math.inf) -> float:
+    """Of the normal distribution, or of Student's t with so many degrees of freedom."""
+    if freedom == math.inf:
+        return NormalDist().inv_cdf(0.5 + level / 2)
+    from scipy.special import stdtrit  # here, because reading results must stay quick
+
+    return float(stdtrit(freedom, 0.5 + level / 2))
 
 
 def wald(estimate: Floats, se: Floats, log_scale: Flags, level: float) -> tuple[Floats, Floats]:
@@ -33,7 +38,8 @@ def bootstrap_interval(
     estimate: float, draws: Floats, kind: Quantity, bootstrap: Bootstrap
 ) -> dict[str, float]:
     """`se`, `lower` and `upper`. Unbounded resamples have no normal interval, so percentiles stand in."""
-    if kind.probability and np.abs(draws - round(estimate)).max() < 1e-12:
+    is_certain = kind.probability and np.abs(draws - round(estimate)).max() < 1e-12
+    if is_certain or (kind.counts_events and not draws.any()):
         # Resamples cannot show an event that the data lack, so their agreement is no certainty.
         return dict.fromkeys(("se", "lower", "upper"), math.nan)
     z = critical_value(bootstrap.level)

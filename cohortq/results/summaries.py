@@ -2,6 +2,9 @@
 
 import math
 from collections import Counter
+from collections.abc import Mapping
+from itertools import groupby
+from typing import Any
 
 import numpy as np
 
@@ -9,9 +12,10 @@ from cohortq.common.arrays import Floats
 from cohortq.common.notes import Note, warning
 from cohortq.errors import counted
 from cohortq.results.batch import Batch, Row
+from cohortq.results.e_values import e_values
 from cohortq.results.intervals import bootstrap_interval
 from cohortq.results.simulation_measures import performance
-from cohortq.results.vocabulary import quantity
+from cohortq.results.vocabulary import diagnostic_keys, quantity
 from cohortq.spec.schema import Bootstrap
 
 
@@ -24,6 +28,13 @@ class Replicates:
             for k, row in enumerate(batch.rows):
                 self.parts.setdefault(row, []).append(batch.values[:, k])
 
+    def add_e_values(self, analyses: Mapping[str, Mapping[str, Any]]) -> None:
+        """In a simulation, those of each replicate."""
+        for row, parts in list(self.parts.items()):
+            if analyses[row[0]].get("e_value"):
+                for new_row, e_value in e_values(row, np.concatenate(parts)[:, [0, 2, 3]], analyses):
+                    self.parts[new_row] = [np.column_stack([e_value, np.full((len(e_value), 3), np.nan)])]
+
     def of(self, row: Row) -> tuple[Floats, dict[str, float]]:
         """The replicates that gave this row a value, and how many did and did not."""
         values = np.concatenate(self.parts[row]) if row in self.parts else np.empty((0, 4))
@@ -34,17 +45,35 @@ class Replicates:
 
 def cohort_rows(reference: Batch, draws: Replicates, bootstrap: Bootstrap) -> dict[Row, dict[str, float]]:
     table = {}
+    diagnostics = {
+        (analysis, key)
+        for analysis, rows in groupby(reference.rows, lambda row: row[0])
+        for key in diagnostic_keys([key for _, key in rows])
+    }
     for row, full_data in zip(reference.rows, reference.values[0].tolist(), strict=True):
         kind = quantity(row[1].quantity)
         table[row] = dict(
             zip(("estimate", "se", "lower", "upper"), full_data, strict=True), replicates=0, failed=0
         )
-        if draws.total and not kind.diagnostic:
+        if draws.total and row not in diagnostics:
             values, tally = draws.of(row)
             table[row] = {"estimate": full_data[0], **tally}
             if len(values) > 1 and not math.isnan(full_data[0]):
                 table[row] |= bootstrap_interval(full_data[0], values[:, 0].copy(), kind, bootstrap)
     return table
+
+
+def with_e_values(
+    table: dict[Row, dict[str, float]], analyses: Mapping[str, Mapping[str, Any]]
+) -> dict[Row, dict[str, float]]:
+    """A cohort's table, with each analysis's E-values after its other rows."""
+    added = {}
+    for row, cells in table.items():
+        values = np.array([[cells.get(name, math.nan) for name in ("estimate", "lower", "upper")]])
+        for new_row, e_value in e_values(row, values, analyses):
+            added[new_row] = {"estimate": float(e_value[0]), "replicates": 0, "failed": 0}
+    order = list(analyses)
+    return dict(sorted((table | added).items(), key=lambda item: order.index(item[0][0])))
 
 
 def empty_rows(reference: Batch) -> list[Note]:

@@ -1,6 +1,7 @@
 """The keys of a spec. Each method and generator adds its own, in its own module."""
 
 import re
+from itertools import pairwise
 from typing import Annotated, Any, Literal, Self, TypeVar
 
 from pydantic import (
@@ -120,6 +121,15 @@ class Data(Source):
     jobs: Jobs | None = None
     wide: Wide | None = None
     store: Literal["all", "used"] | None = None
+    sampling_weight: str | None = None
+    cluster: str | None = None
+    imputation: str | None = None
+    split: list[float] = []
+
+    @property
+    def design_keys(self) -> list[str]:
+        """Those that are given, of the keys that describe the study's design."""
+        return [key for key in ("sampling_weight", "cluster", "imputation", "split") if getattr(self, key)]
 
     @property
     def builds_periods(self) -> bool:
@@ -149,6 +159,19 @@ class Data(Source):
             raise ValueError("`time` needs `id`, the column that says whose row it is.")
         return self
 
+    @model_validator(mode="after")
+    def _design_suits_shape(self) -> Self:
+        if self.split and (self.time or self.builds_periods):
+            raise ValueError("`split` is for spells, and these rows are periods already. Remove it.")
+        if any(earlier >= later for earlier, later in pairwise(self.split)):
+            raise ValueError("`split` must be rising times, such as [5, 10].")
+        if self.imputation and self.builds_periods:
+            raise ValueError(
+                "`imputation` cannot go with [data.jobs] or [data.wide]. Build each copy's periods with "
+                "`cohortq data`, and stack those."
+            )
+        return self
+
     def as_stored(self) -> "Data":
         """Job spells and visits are stored as the periods that were built from them."""
         if not self.builds_periods:
@@ -172,6 +195,8 @@ class Simulation(Section):
     start: Any = None
     at_risk: Any = None
     while_: Any = Field(default=None, alias="while")
+    cluster_size: Any = None
+    per_cluster: Any = None
     baseline: Any = None
     variables: Any = None
     censoring: Any = None

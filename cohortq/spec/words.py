@@ -30,6 +30,8 @@ def _texts(value: Any, key: str = "") -> Iterator[str]:
     elif isinstance(value, list):
         for item in value:
             yield from _texts(item)
+    elif isinstance(value, dict) and _is_table(key, value):
+        yield from value  # the columns that reference rates are matched on
     elif isinstance(value, dict):
         for inner, item in value.items():
             if key == "strategies" and isinstance(item, dict):
@@ -40,10 +42,16 @@ def _texts(value: Any, key: str = "") -> Iterator[str]:
 def endings(value: Any, key: str = "") -> Iterator[str]:
     """The columns that the analyses name as events, competing causes or censoring."""
     if isinstance(value, dict):
-        for inner, item in value.items():
+        is_measured = key == "outcomes" and "at" in value
+        for inner, item in () if is_measured or _is_table(key, value) else value.items():
             yield from endings(item, key if inner == "name" else inner)
     elif isinstance(value, list):
         for item in value:
             yield from endings(item, key)
     elif isinstance(value, str) and key in ("event", "outcomes", "competing", "censoring"):
         yield value
+
+
+def _is_table(key: str, value: dict[str, Any]) -> bool:
+    """Of reference rates, and not an analysis that happens to have that name."""
+    return key == "table" and all(isinstance(column, list) for column in value.values())

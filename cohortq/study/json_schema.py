@@ -7,7 +7,7 @@ from pydantic.json_schema import models_json_schema
 from cohortq.methods import METHODS
 from cohortq.spec.schema import Spec
 
-_NAME_OR_LIST = ("strata", "by", "competing", "eliminate", "subgroups", "columns", "carry")
+_NAME_OR_LIST = ("strata", "by", "competing", "eliminate", "subgroups", "columns", "carry", "match")
 
 
 def json_schema() -> dict[str, Any]:

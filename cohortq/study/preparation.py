@@ -2,15 +2,19 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from cohortq.common.notes import Note, for_reading, information, warning
-from cohortq.data.build import build_cohort
+from cohortq.data.build import build_cohorts
+from cohortq.data.cohort import Cohort
 from cohortq.data.leap_years import near_boundaries
 from cohortq.data.loading import load_table
+from cohortq.data.periods import TIME
+from cohortq.data.reference_rates import with_tables_read
 from cohortq.errors import InputError, located, suggest
 from cohortq.language.tree import Name
 from cohortq.readers.table import Table
@@ -18,6 +22,7 @@ from cohortq.results.vocabulary import QUANTITIES
 from cohortq.spec.identity import fingerprint
 from cohortq.spec.loading import Loaded, SpecSource, load_spec
 from cohortq.spec.schema import Spec
+from cohortq.spec.words import endings
 from cohortq.study.chunking import chunk_size, cut_into_chunks
 from cohortq.study.plans import compile_plan
 from cohortq.study.plans.base import Plan
@@ -77,9 +82,10 @@ def prepare_study(
 
 
 def load_data(loaded: Loaded, data: pd.DataFrame | None) -> tuple[Spec, Table | None, list[Note]]:
-    spec = loaded.spec
     notes = list(loaded.notes)
     with located(loaded.origin):
+        spec = with_tables_read(loaded.spec, loaded.folder, notes)
+        notes = list(dict.fromkeys(notes))  # analyses may share a table
         if spec.simulation is not None and data is None and spec.data.path is None:
             return spec, None, notes
         if spec.simulation is not None and not find_generator(spec.simulation.generator).needs_data:
@@ -113,14 +119,19 @@ def stored_data(source: SpecSource, overrides: Mapping[str, Any] | None) -> tupl
     with located(loaded.origin):
         if table is None:
             raise InputError("there is no cohort here. For a simulation's data, use `cohortq generate`.")
-        cohort = build_cohort(table, spec.data)
-        for name in cohort.layout.definitions:
+        cohorts = build_cohorts(table, spec.data, set(endings(spec.analyses)))
+        for cohort, name in product(cohorts, cohorts[0].layout.definitions):
             with located(f"data.derive.{name}"):
                 cohort.refuse_codes(Name(name), cohort.at_risk)
         notes += [note for column in table.columns.values() for note in column.notes]
         notes += [warning(column.fault) for column in table.columns.values() if column.fault]
-        notes += [*cohort.scope.notes, *near_boundaries(cohort, [])]
-        return cohort.frame(list(cohort.scope.columns), np.arange(cohort.size)), list(dict.fromkeys(notes))
+        notes += [*cohorts[0].scope.notes, *near_boundaries(cohorts[0], [])]
+        return pd.concat(map(_whole_frame, cohorts), ignore_index=True), list(dict.fromkeys(notes))
+
+
+def _whole_frame(cohort: Cohort) -> pd.DataFrame:
+    frame = cohort.frame(list(cohort.scope.columns), np.arange(cohort.size))
+    return frame.assign(**{f"{TIME}_end": cohort.intervals[1]}) if cohort.layout.split else frame
 
 
 def generated_data(

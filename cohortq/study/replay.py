@@ -5,10 +5,15 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
+from cohortq.common.arrays import Ints
+from cohortq.data.cohort import Cohort
+from cohortq.data.periods import TIME
+from cohortq.data.split import Pieces
+from cohortq.data.strata import crossed
 from cohortq.errors import InputError, suggest
 from cohortq.readers.table import Table
 from cohortq.results.frames import replicate_frame
-from cohortq.spec.schema import Spec
+from cohortq.spec.schema import Data, Spec
 from cohortq.study.plans import compile_plan
 from cohortq.study.plans.cohort import CohortPlan
 from cohortq.study.plans.simulation import SimulationPlan
@@ -37,13 +42,25 @@ class Replay:
         if isinstance(plan, SimulationPlan):
             return plan.data(self._scenario, self._replicate)
         assert isinstance(plan, CohortPlan)
-        cohort = plan.cohort
-        id = plan.spec.data.id
-        people = np.repeat(np.arange(cohort.people), plan.counts(self._replicate).astype(np.int64))
-        lengths = np.diff(cohort.starts)[people]
-        person = np.repeat(np.arange(len(people)), lengths)
-        rows = np.arange(len(person)) + (cohort.starts[people] - lengths.cumsum() + lengths)[person]
-        frame = cohort.frame(
-            [name for name in cohort.scope.columns if name not in cohort.layout.definitions], rows
-        )
-        return frame if id is None else frame.assign(**{f"original_{id}": frame[id], id: person + 1})
+        counts = plan.counts(self._replicate).astype(np.int64)
+        return pd.concat([_resample(copy, counts, plan.spec.data) for copy in plan.copies], ignore_index=True)
+
+
+def _resample(cohort: Cohort, counts: Ints, data: Data) -> pd.DataFrame:
+    columns = [name for name in cohort.scope.columns if name not in cohort.layout.definitions]
+    if isinstance(cohort, Pieces):
+        cohort = cohort.spells
+        columns.remove(TIME)
+    people = np.repeat(np.arange(cohort.people), counts)
+    lengths = np.diff(cohort.starts)[people]
+    person = np.repeat(np.arange(len(people)), lengths)
+    rows = np.arange(len(person)) + (cohort.starts[people] - lengths.cumsum() + lengths)[person]
+    frame = cohort.frame(columns, rows)
+    renumbered = {data.id: person + 1}
+    if data.cluster in columns and data.cluster != data.id:  # a cluster that is drawn twice is two clusters
+        draw = np.arange(len(people)) - (counts.cumsum() - counts)[people]
+        renumbered[data.cluster] = crossed(pd.factorize(frame[data.cluster])[0] + 1, draw[person]) + 1
+    for name, numbers in renumbered.items():
+        if name is not None:
+            frame = frame.assign(**{f"original_{name}": frame[name], name: numbers})
+    return frame

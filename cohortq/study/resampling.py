@@ -1,7 +1,8 @@
-"""The cluster bootstrap. People are resampled, never rows, and a resample is a vector of counts."""
+"""The cluster bootstrap. People or their clusters are resampled, never rows, and a resample is a vector of counts."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
+from functools import reduce
 
 import numpy as np
 
@@ -10,34 +11,42 @@ from cohortq.analysis.streams import Stream
 from cohortq.common.arrays import Floats
 from cohortq.common.notes import Note, warning
 from cohortq.data.cohort import Cohort
-from cohortq.data.strata import stratify
-from cohortq.errors import EstimationError
+from cohortq.data.design import fixed_for_each_person
+from cohortq.data.strata import crossed, ranks
+from cohortq.errors import EstimationError, InputError
 from cohortq.results.intervals import bootstrap_interval
-from cohortq.results.vocabulary import quantity
+from cohortq.results.vocabulary import diagnostic_keys, quantity
 from cohortq.spec.schema import Bootstrap
 
 _LEAST_EVENTS = 10  # fewer may all be in one stratum by chance
 
 
 class Resampler:
-    def __init__(self, cohort: Cohort, strata: list[str]) -> None:
+    """It draws units: people, or the clusters that they are in."""
+
+    def __init__(self, cohorts: Sequence[Cohort], strata: list[str]) -> None:
+        """Imputed copies share their draws, which are from those who are at risk in any copy."""
+        cluster = cohorts[0].layout.cluster
         for name in strata:
-            cohort.scope.labels(name)
-        rows = cohort.at_risk
-        person = cohort.person[rows]
-        stratum = stratify(cohort, strata, rows)
-        same = np.diff(person, prepend=-1) == 0
-        moved = rows[same & (np.diff(stratum, prepend=0) != 0)]
-        cohort.refuse(
-            moved, "a person's stratum changes", "Use columns that are fixed, such as first(x) derived."
-        )
-        person = person[~same]
-        stratum = stratum[~same]
-        order = stratum.argsort(kind="stable")
+            cohorts[0].scope.labels(name)
+        entrants = np.hstack([_entrants(cohort, [*strata, *filter(None, [cluster])]) for cohort in cohorts])
+        people, *columns = entrants[:, np.unique(entrants[0], return_index=True)[1]]
+        self._everybody = cohorts[0].people
+        self._people = people.astype(np.int64)
+        self._unit = ranks(columns.pop()) if cluster else np.arange(len(people))
+        self._stratum = reduce(crossed, map(ranks, columns), np.zeros(len(people), np.int64))
+        stratum = np.zeros(self._unit.max() + 1, np.int64)
+        stratum[self._unit] = self._stratum
+        if (stratum[self._unit] != self._stratum).any():
+            raise InputError(
+                f"whole clusters are resampled, and a '{cluster}' has people of two strata. Remove these."
+            )
+        self._units_in_order = order = stratum.argsort(kind="stable")
         sizes = np.bincount(stratum)
-        self._stratum = stratum
-        self._everybody = cohort.people
-        self._people = person[order]
+        if cluster and (sizes == 1).any():
+            raise InputError(
+                f"a stratum has only one '{cluster}', which every resample would keep. Merge strata."
+            )
         # Each place in a stratum is filled by a draw from that stratum.
         self._size = sizes[stratum[order]]
         self._offset = (sizes.cumsum() - sizes)[stratum[order]]
@@ -45,9 +54,10 @@ class Resampler:
     def doubts(self, cohort: Cohort, events: Iterable[str]) -> Iterator[Note]:
         rows = cohort.at_risk
         last_rows = rows[np.append(np.diff(cohort.person[rows]) != 0, True)]
+        stratum = self._stratum[np.searchsorted(self._people, cohort.person[last_rows])]
         for name in dict.fromkeys(events):
             happened = cohort[name][last_rows] == 1
-            mixed = np.intersect1d(self._stratum[happened], self._stratum[~happened])
+            mixed = np.intersect1d(stratum[happened], stratum[~happened])
             if min(happened.sum(), (~happened).sum()) >= _LEAST_EVENTS and not len(mixed):
                 yield warning(
                     f"bootstrap.strata: every resample has the same number of people with '{name}', so the intervals "
@@ -55,8 +65,21 @@ class Resampler:
                 )
 
     def counts(self, random: np.random.Generator) -> Floats:
-        drawn = self._offset + (random.random(len(self._people)) * self._size).astype(np.int64)
-        return np.bincount(self._people[drawn], minlength=self._everybody).astype(float)
+        """How many times each person is drawn."""
+        units = len(self._size)
+        drawn = self._offset + (random.random(units) * self._size).astype(np.int64)
+        counts = np.zeros(self._everybody)
+        counts[self._people] = np.bincount(self._units_in_order[drawn], minlength=units)[self._unit]
+        return counts
+
+
+def _entrants(cohort: Cohort, columns: Sequence[str]) -> Floats:
+    """(1 + columns, people at risk): each one's number, and their values."""
+    rows = cohort.at_risk
+    table = np.array(
+        [cohort.person[rows], *(fixed_for_each_person(cohort, name, rows) for name in columns)], float
+    )
+    return table[:, np.diff(table[0], prepend=-1) != 0]
 
 
 def bootstrapped(
@@ -74,8 +97,10 @@ def bootstrapped(
             row[[place[key] for key in drawn.keys]] = drawn.estimate
     errors = np.full((3, len(place)), np.nan)
     complete = True
+    diagnostics = diagnostic_keys(full_data.keys)
     for key, k in place.items():
-        if not (kind := quantity(key.quantity)).diagnostic and np.isfinite(full_data.estimate[k]):
+        if key not in diagnostics and np.isfinite(full_data.estimate[k]):
+            kind = quantity(key.quantity)
             values = draws[~np.isnan(draws[:, k]), k]
             complete &= len(values) == len(draws)
             if len(values) > 1:

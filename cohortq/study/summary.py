@@ -9,7 +9,7 @@ from typing import Any
 from cohortq.common.notes import Note, warning
 from cohortq.errors import counted
 from cohortq.results.batch import Batch, Row
-from cohortq.results.summaries import Replicates, cohort_rows, empty_rows, simulation_rows
+from cohortq.results.summaries import Replicates, cohort_rows, empty_rows, simulation_rows, with_e_values
 from cohortq.results.summary_notes import (
     missing_intervals,
     noisy_estimates,
@@ -56,10 +56,11 @@ def summarise(spec: Spec, batches: Callable[[str], Iterable[Batch]]) -> Summary:
         summary.coefficients += reference.coefficients
         draws = Replicates(replicates)
         if spec.simulation:
+            draws.add_e_values(spec.analyses)
             table = simulation_rows(reference, draws, list(spec.analyses))
             notes = [*missing_intervals(draws.used), *noisy_truths(table)]
         else:
-            table = cohort_rows(reference, draws, spec.bootstrap)
+            table = with_e_values(cohort_rows(reference, draws, spec.bootstrap), spec.analyses)
             notes = [
                 *empty_rows(reference),
                 *unbounded_resamples(table, draws.used, bootstrap),

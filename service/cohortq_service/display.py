@@ -3,10 +3,11 @@
 import pandas as pd
 
 from cohortq.errors import shown
-from cohortq.results.vocabulary import KEYS, quantity
+from cohortq.results.vocabulary import KEYS, Key, diagnostic_keys
 from cohortq_service.text import aligned, figure
 
 _SHORT_CURVE = 4
+_COUNTS = ("person_time", "events", "expected_events")  # which every table of rates shows
 _SIMULATION = ("estimate", "truth", "bias", "bias_mcse", "rmse", "coverage")
 
 
@@ -19,10 +20,14 @@ def headline(frame: pd.DataFrame, filtered: set[str]) -> pd.DataFrame:
         return frame
     present = set(frame["quantity"])
     logs = {name for name in present if name.startswith("log_") and name.removeprefix("log_") in present}
-    hidden = {name for name in present if is_diagnostic(name)}
-    if "prevented_per_1000" in present:  # a g-formula has many rows: keep the risks and differences, overall
-        frame = frame[(frame["term"] == "") | ~frame["quantity"].str.contains("risk")]
-        hidden |= {"prevented_per_1000", "risk_ratio"}
+    frame = frame[~are_diagnostics(frame) | frame["quantity"].isin(_COUNTS)]
+    hidden = set()
+    if "prevented_per_1000" in present:  # a g-formula has many rows: keep the risks and differences
+        hidden = {"prevented_per_1000", "risk_ratio", "ratio_of_ratios"}
+        if "e_value" in present:
+            hidden.remove("risk_ratio")
+        if "difference_of_differences" not in present:  # its subgroups only share out the pseudo-people
+            frame = frame[(frame["term"] == "") | ~frame["quantity"].str.contains("risk")]
     frame = frame[(frame["quantity"] != "shape") | (frame["term"] == "")]  # one for each stratum of a Weibull
     if "truth" not in frame:
         return frame[~frame["quantity"].isin(hidden | logs)]
@@ -32,8 +37,17 @@ def headline(frame: pd.DataFrame, filtered: set[str]) -> pd.DataFrame:
     return frame[scored | ~scored.groupby([frame["scenario"], frame["analysis"]]).transform("any")]
 
 
-def is_diagnostic(name: str) -> bool:
-    return quantity(name).diagnostic
+def are_diagnostics(frame: pd.DataFrame) -> pd.Series:
+    """Which rows describe the data in hand."""
+    keys = list(map(Key, frame["quantity"], frame["strategy"], frame["outcome"]))
+    analyses = frame["analysis"].tolist()
+    by_analysis: dict[str, set[Key]] = {}
+    for analysis, key in zip(analyses, keys, strict=True):
+        by_analysis.setdefault(analysis, set()).add(key)
+    diagnostics = {analysis: diagnostic_keys(of_analysis) for analysis, of_analysis in by_analysis.items()}
+    return pd.Series(
+        [key in diagnostics[name] for name, key in zip(analyses, keys, strict=True)], frame.index, bool
+    )
 
 
 def shortened(frame: pd.DataFrame) -> pd.DataFrame:

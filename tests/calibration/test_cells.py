@@ -11,9 +11,10 @@ from calibration.judging import PASSES, judge, study
 from calibration.variants import CELLS, VARIANTS
 from calibration.worlds import SHAPES
 from cohortq.methods import METHODS
+from cohortq.spec.schema import Source
 
-# These name things, or say what is stored. They change no estimand and no error.
-INERT = {"method", "like", "terms", "keep"}
+# These name things, say what is read or stored, or add rows. They change no estimand and no error.
+INERT = {"method", "like", "terms", "keep", "e_value", *(f"expected.{key}" for key in Source.model_fields)}
 
 
 def inner_types(annotation):
@@ -52,7 +53,12 @@ def test_every_option_is_in_a_cell(method):
         (s, e) for s in SHAPES for e in (False, True)
     }
     used = {option for cell in cells for option in options_in(study(cell, 1)["analyses"]["cell"])}
-    assert set(options_of(METHODS[method].Options)) - used - INERT == set()
+    assert {
+        option
+        for option in set(options_of(METHODS[method].Options)) - used
+        if option.split("=")[0] not in INERT
+    } == set()
+    assert set(METHODS[method].honours) <= {key for cell in cells for key in cell.variant.data}
 
 
 def test_every_variant_has_a_name_of_its_own():
@@ -66,6 +72,12 @@ def test_every_variant_has_a_name_of_its_own():
         "cox / absorbing weights / delayed entry / effect",
         "weibull / its shape / spells / null",
         "poisson / unstabilised weights / one row a person / effect",
+        "linear / stabilised weights / loss / effect",
+        "logistic / clusters / one row a person / effect",
+        "rates / an SMR, sampling weights / spells / effect",
+        "rates / an excess rate / delayed entry / effect",
+        "weighted_km / the effect in the exposed / one row a person / effect",
+        "snaftm / an effect that depends on w / spells / effect",
         "sace / plain / competing cause / effect",
         "standardization / stabilised weights / varying end / effect",
         "weighted_km / a grace period / loss / effect",

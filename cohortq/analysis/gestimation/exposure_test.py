@@ -15,9 +15,20 @@ from cohortq.models.variance import inverse
 
 class ExposureTest:
     def __init__(
-        self, x: Floats, y: Floats, owner: Ints, weight: Floats, model: Regression, fit: Fit, cases: Ints
+        self,
+        x: Floats,
+        y: Floats,
+        owner: Ints,
+        weight: Floats,
+        model: Regression,
+        fit: Fit,
+        cases: Ints,
+        cluster: Ints | None,
     ) -> None:
-        """`fit` is the model without the number, which is 0 for all but the people in `cases`."""
+        """`fit` is the model without the number, which is 0 for all but the people in `cases`. `cluster` is each
+        person's, if they are not independent.
+        """
+        self._cluster = cluster
         self._x = x
         self._y = y
         self._owner = owner
@@ -33,6 +44,30 @@ class ExposureTest:
     def _by_person(self, values: Floats) -> Floats:
         return np.bincount(self._owner, values, self._people).astype(float)
 
+    def _by_unit(self, of_people: Floats) -> Floats:
+        if self._cluster is None:
+            return of_people
+        return np.bincount(self._cluster[: self._people], of_people).astype(float)
+
+    def modified_residuals(self, v: Floats) -> Floats:
+        """(modifiers, cases). Times the number, they give the scores of its products with v, (modifiers, rows)."""
+        residual = self._weight * (self._y - self._mean)
+        return np.array([self._by_person(residual * column)[self._cases] for column in v])
+
+    def modified_covariance(self, v: Floats, number: Floats) -> Floats:
+        """(modifiers, modifiers): the sandwich of those scores, which allows for the fit of the exposure model."""
+        of_rows = np.zeros(self._people)
+        of_rows[self._cases] = number
+        crossed = (v * of_rows[self._owner] * self._variance) @ self._centred.T
+        parts = -crossed @ self._null[0] @ self._scores
+        parts[:, self._cases] += self.modified_residuals(v) * number
+        of_units = np.array(list(map(self._by_unit, parts)))
+        return of_units @ of_units.T
+
+    @property
+    def _variance(self) -> Floats:
+        return self._weight * (self._mean * (1 - self._mean) if self._logistic else 1.0)
+
     def score(self, number: Floats) -> float:
         """0 exactly where the number's coefficient would be 0. It needs no refit."""
         return float(self._residuals[self._cases] @ number)
@@ -44,8 +79,7 @@ class ExposureTest:
     @cached_property
     def _null(self) -> tuple[Floats, Floats]:
         """The inverse information, and each case's sum of the variance times each column."""
-        variance = self._weight * (self._mean * (1 - self._mean) if self._logistic else 1.0)
-        products = self._centred * variance
+        products = self._centred * self._variance
         sums = np.array([self._by_person(column)[self._cases] for column in products])
         return inverse(products @ self._centred.T, self._fit.maximum.aliased), sums
 
@@ -65,6 +99,7 @@ class ExposureTest:
         if clustered:
             parts = -explained @ self._scores
             parts[self._cases] += self._residuals[self._cases] * number
+            parts = self._by_unit(parts)
             return self.score(number) / math.sqrt(parts @ parts)
         return self.score(number) / math.sqrt(variance) / (1.0 if self._logistic else self._fit.sigma)
 
@@ -96,7 +131,9 @@ class ExposureTest:
             residual = self._weight * (
                 self._y - (glm.observed_probability(eta, np.ones(len(eta))) if self._logistic else eta)
             )
-            return float(beta[p] / np.linalg.norm(self._by_person(residual * predictor(matrix, row))))
+            return float(
+                beta[p] / np.linalg.norm(self._by_unit(self._by_person(residual * predictor(matrix, row))))
+            )
         scale = (
             1.0 if self._logistic else -2 * value / (self._weight.sum() - np.count_nonzero(~maximum.aliased))
         )

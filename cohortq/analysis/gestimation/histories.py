@@ -7,6 +7,7 @@ import numpy as np
 from cohortq.analysis.coefficients import coefficient_table, fit_notes
 from cohortq.analysis.contract import Explanation
 from cohortq.analysis.exposure_past import never_stopped, persistent_residuals
+from cohortq.analysis.gestimation.blip import Blip
 from cohortq.analysis.gestimation.end_doubts import end_set_by_outcome, exposure_follows_end
 from cohortq.analysis.gestimation.nested import Nested
 from cohortq.analysis.sample import Sample
@@ -50,6 +51,9 @@ class Histories:
         self.modelled = method.modelled(cohort, self.rows)
         self.exposure = self._known_exposure(cohort)
         self.x, self.terms = self._exposure_model(cohort)
+        self.sampling = cohort.sampling_weights(self.rows)
+        self.cluster = cohort.units(self.rows[first]) if cohort.layout.cluster else None  # each person's
+        self.blip = Blip(method.modifiers, cohort, self.rows)
 
     def _exposure_model(self, cohort: Cohort) -> tuple[Floats, list[str]]:
         """Its columns and their names. The unexposed outcomes depend on K, and so exposure must not."""
@@ -89,6 +93,15 @@ class Histories:
             )
         return exposure
 
+    @property
+    def origin(self) -> float:
+        """Of the times reported. It is 0 where people enter at different times, and time then runs from entry."""
+        return 0.0 if np.ptp(self.entry) else float(self.entry[0])
+
+    def weight_of_rows(self, counts: Floats | None) -> Floats:
+        """Each row's sampling weight, times how often its person is drawn."""
+        return self.sampling if counts is None else self.sampling * counts[self.person]
+
     @cached_property
     def unit(self) -> float:
         """A typical exposure, which sets the scale of psi."""
@@ -107,7 +120,7 @@ class Histories:
 
     def explain(self, regression: Regression, fit: Fit, weight: Floats) -> Explanation:
         notes, of_weights, _ = self.weighting.explain()
-        errors = bool((weight == 1).all())
+        errors = bool((weight == 1).all()) and self.cluster is None
         table = coefficient_table(
             _MODEL, self.terms, regression, fit, weight, errors=errors, design=self._method.design
         )

@@ -18,7 +18,7 @@ Rules = Mapping[str, Expression]
 
 
 def carried_forward(trees: Iterable[Expression], layout: Layout) -> list[str]:
-    """The stored columns whose value in every period the expressions need. first() needs only one."""
+    """The stored columns whose value in every period the expressions need. first() and at_entry() need one."""
     stored: dict[str, None] = {}
     pending = list(trees)
     seen = set()
@@ -29,7 +29,7 @@ def carried_forward(trees: Iterable[Expression], layout: Layout) -> list[str]:
                 pending.append(layout.definitions[tree.name])
             else:
                 stored[tree.name] = None
-        elif not (isinstance(tree, Call) and tree.function == "first"):
+        elif not (isinstance(tree, Call) and tree.function in ("first", "at_entry")):
             pending += children(tree)
     return list(stored)
 
@@ -69,6 +69,7 @@ class Future:
             lambda name: time if name == layout.time else cohort[name][source],
             lambda row: cohort.describe(source[row]),
         )
+        self._natural.in_study = lambda: cohort.has_entered[source]
 
     def under(self, rules: Rules) -> Cohort:
         """Derived columns are recomputed from what the rules set."""

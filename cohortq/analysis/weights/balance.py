@@ -15,7 +15,7 @@ class Balance:
         self._entry = entry
         self._x = design.matrix(cohort, rows, as_written=True)[design.intercept :]
         self._y = entry.values(cohort, rows)
-        self._count = cohort.count(rows)
+        self._count = cohort.count(rows) * cohort.sampling_weights(rows)
         self.terms = design.terms[design.intercept :]
 
     def imbalance(self, weight: Floats, arriving: Floats) -> Floats:

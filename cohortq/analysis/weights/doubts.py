@@ -11,6 +11,7 @@ from cohortq.analysis.weights.entries import WeightEntry
 from cohortq.common.arrays import Floats, Ints
 from cohortq.common.notes import Note, warning
 from cohortq.data.cohort import Cohort
+from cohortq.data.periods import TIME
 from cohortq.errors import counted
 from cohortq.kernels.matrix import constant_within, group_starts
 from cohortq.language.tree import Expression, Name, names
@@ -126,7 +127,7 @@ def _unadjusted(
 ) -> list[str]:
     """The columns of `trees` that vary, and are neither the time, the entry's own past, nor adjusted for."""
     layout = cohort.layout
-    always = filter(None, (layout.time, layout.entry, entry.column))
+    always = filter(None, (layout.time, layout.entry, entry.column, TIME if layout.split else None))
     adjusted = [*adjusted, *map(Name, always)]
     if cohort.people < cohort.size and layout.exit:
         adjusted.append(Name(layout.exit))

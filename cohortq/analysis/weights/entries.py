@@ -1,6 +1,7 @@
 """An entry of `weights`: its keys, and what is settled about it once for a study."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from functools import reduce
 from typing import Annotated, Literal, Self
 
 import numpy as np
@@ -8,7 +9,8 @@ from pydantic import AfterValidator, model_validator
 
 from cohortq.common.arrays import Floats, Ints
 from cohortq.common.notes import Note, information
-from cohortq.data.cohort import Cohort
+from cohortq.data.cohort import Cohort, Layout
+from cohortq.data.split import FIRST_PIECE, reads_start
 from cohortq.errors import InputError, located
 from cohortq.language.checker import condition
 from cohortq.language.evaluate import evaluate
@@ -35,17 +37,31 @@ Quantiles = Annotated[list[float], AfterValidator(_two_quantiles)]
 class WeightOptions(Section):
     exposure: str | None = None
     censoring: str | None = None
-    model: str
+    column: str | None = None
+    model: str | None = None
     numerator: str | None = None
     type: Literal["binary", "absorbing", "categorical", "normal"] | None = None
     where: str | None = None
     by: Columns = []
     truncate: Quantiles | None = None
+    estimand: Literal["everybody", "exposed"] = "everybody"
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
+        if self.column is not None:
+            if others := self.model_fields_set - {"column"}:
+                raise ValueError(f"a `column` of weights is taken as it is. Remove `{min(others)}`.")
+            return self
         if (self.exposure is None) == (self.censoring is None):
-            raise ValueError("name one column, as either `exposure` or `censoring`.")
+            raise ValueError(
+                "name one column, as either `exposure` or `censoring`, or as a `column` of weights."
+            )
+        if self.model is None:
+            raise ValueError("`model` is missing. Add the formula for this column's probability.")
+        if self.estimand == "exposed" and (
+            self.censoring or self.numerator or self.type not in (None, "binary")
+        ):
+            raise ValueError('estimand = "exposed" is for a binary `exposure`, with no `numerator`.')
         if self.censoring is not None and self.type is not None:
             raise ValueError("`type` is for an exposure. Remove it.")
         return self
@@ -54,7 +70,8 @@ class WeightOptions(Section):
 class WeightEntry:
     """One entry of `weights`, checked. `fix` then settles what depends on the data."""
 
-    def __init__(self, options: WeightOptions, place: str, scope: Scope, terms: Mapping[str, str]) -> None:
+    def __init__(self, options: WeightOptions, place: str, layout: Layout, terms: Mapping[str, str]) -> None:
+        scope = layout.scope
         self.options = options
         self.place = place
         self.censoring = options.censoring is not None
@@ -64,11 +81,7 @@ class WeightEntry:
                 scope.labels(name)
             if self.censoring or options.type in ("normal", "absorbing"):
                 scope.require_number(self.column)
-        with located(f"{place}.where"):
-            self.where = condition(options.where, scope)
-        if options.type == "absorbing":
-            not_begun = Call("==", (previous(Name(self.column)), Number(0)))
-            self.where = not_begun if self.where is None else Call("and", (not_begun, self.where))
+        self.where = self._rows_it_applies_to(layout)
         self.formulas = {}
         for key, source in (("model", options.model), ("numerator", options.numerator)):
             if source is not None:
@@ -82,6 +95,20 @@ class WeightEntry:
         self.family: Family = "logistic"
         self.levels = np.empty(0)  # of a categorical exposure
         self.notes: list[Note] = []
+
+    def _rows_it_applies_to(self, layout: Layout) -> Expression | None:
+        conditions: list[Expression] = []
+        if self.options.type == "absorbing":
+            conditions.append(Call("==", (previous(Name(self.column)), Number(0))))
+        if layout.split and not self.censoring and not reads_start(Name(self.column), layout):
+            conditions.append(Name(FIRST_PIECE))  # splitting a spell does not decide its exposure anew
+        with located(f"{self.place}.where"):
+            conditions += filter(None, [condition(self.options.where, layout.scope)])
+        return reduce(lambda a, b: Call("and", (a, b)), conditions) if conditions else None
+
+    @property
+    def is_for_the_exposed(self) -> bool:
+        return self.options.estimand == "exposed"
 
     @property
     def needs(self) -> list[Expression]:
@@ -104,6 +131,15 @@ class WeightEntry:
                 levels = np.unique(self.values(cohort, rows))
                 self.family = self._family(levels, cohort.scope)
                 self.levels = levels if self.family == "multinomial" else levels[:0].copy()
+        if self.is_for_the_exposed:
+            with located(f"{self.place}.estimand"):
+                cohort.scope.require_number(self.column)
+                cohort.binary(self.column, rows)
+                cohort.refuse(
+                    rows[1:][np.diff(cohort.person[rows]) == 0],
+                    "the effect in the exposed is that of one decision, but a person is weighted again",
+                    "Give this entry a `where` that holds on first rows alone.",
+                )
 
     def check(self, cohort: Cohort, followed: Ints) -> None:
         """Refuse data that are not of the entry's type."""
@@ -143,3 +179,36 @@ class WeightEntry:
                 f"'{self.column}' has {len(levels):,} levels. Group them, or set type = 'normal'."
             )
         return "normal" if kind == "normal" else "multinomial"
+
+
+def compile_weights(
+    weights: Sequence[WeightOptions], layout: Layout, terms: Mapping[str, str]
+) -> tuple[list[WeightEntry], list[str]]:
+    """The entries that are fitted, and the columns that hold weights already."""
+    entries = []
+    given: list[str] = []
+    for k, options in enumerate(weights, 1):
+        if options.column is None:
+            entries.append(WeightEntry(options, f"weights[{k}]", layout, terms))
+            continue
+        with located(f"weights[{k}].column"):
+            layout.scope.require_number(options.column)
+            if options.column in (layout.sampling_weight, *given):
+                raise InputError(
+                    f"'{options.column}' weights this analysis already, and would count twice. Remove it."
+                )
+        given.append(options.column)
+    return entries, given
+
+
+def given_weights(columns: Sequence[str], cohort: Cohort, rows: Ints) -> Floats:
+    """The product of the columns that hold weights already."""
+    product = np.ones(len(rows))
+    for name in columns:
+        with located("weights"):
+            values = cohort.known(Name(name), rows, name, "or set complete_cases = true")
+            cohort.refuse(rows[values < 0], f"'{name}' is negative", "Correct it.")
+        product *= values
+    if not product.any():
+        raise InputError(f"weights: '{columns[0]}' is 0 on every row used. Check the column.")
+    return product

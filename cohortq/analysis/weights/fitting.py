@@ -51,9 +51,16 @@ class Weights(WeightProduct):
     """On one data set, and on its resamples."""
 
     def __init__(
-        self, entries: list[WeightEntry], cohort: Cohort, rows: Ints, fitted: list[Ints], staying: Flags
+        self,
+        entries: list[WeightEntry],
+        cohort: Cohort,
+        rows: Ints,
+        fitted: list[Ints],
+        staying: Flags,
+        given: Floats | None,
     ) -> None:
         super().__init__(entries, cohort, rows, staying)
+        self._given = given
         self._fitted = fitted
         self._cohort = weakref.proxy(cohort)  # which keeps these weights, and must be free to go
         self._models = [model for pair in zip(entries, fitted, strict=True) for model in self._prepare(*pair)]
@@ -62,6 +69,8 @@ class Weights(WeightProduct):
         with located(entry.place):
             rows = self._rows[positions]
             values = entry.values(self._cohort, rows)
+            if entry.is_for_the_exposed:
+                self._unexposed[entry] = np.isin(np.arange(len(self._rows)), positions[values == 0])
             groups = [np.arange(len(rows))] if len(rows) else []
             if entry.options.by and groups:
                 groups = members(stratify(self._cohort, entry.options.by, rows))
@@ -73,7 +82,12 @@ class Weights(WeightProduct):
                 y, family, levels = _coded(values[within], entry.family)
                 x_of_group = x if len(groups) == 1 else x.take(within, axis=1)
                 regression = Regression(
-                    family, x_of_group, y, self._person[chosen], intercept=design.intercept
+                    family,
+                    x_of_group,
+                    y,
+                    self._person[chosen],
+                    intercept=design.intercept,
+                    sampling=self._cohort.sampling_weights_if_any(self._rows[chosen]),
                 )
                 yield _Model(entry, key, chosen, regression, levels)
 
@@ -110,7 +124,7 @@ class Weights(WeightProduct):
         Those of a random strategy have many histories, among which a numerator would shift weight. So it has none.
         """
         count = None if counts is None else counts[self._person]
-        weights = self._staying.astype(float)
+        weights = self._before_any_model()
         with np.errstate(all="ignore"):
             for entry in self._entries:
                 if entry in intervention.left_alone:
@@ -148,10 +162,13 @@ class Weights(WeightProduct):
             entry = model.entry
             if model.key == "model" and not entry.censoring and entry.family != "normal":
                 levels = max(2, *(len(other.observed) for other in self._models if other.entry is entry))
-                least = model.regression.level_probabilities(self._full(model)).min(axis=0)
+                chances = model.regression.level_probabilities(self._full(model))
+                lacking = (chances.min(axis=0) < NO_CHANCE) | (len(model.observed) < levels)
+                if entry.is_for_the_exposed:  # those who could never be exposed stand for nobody
+                    lacking &= ~self._unexposed[entry][model.positions]
                 count = self._count[model.positions]
                 rows = tally.setdefault(entry.column, np.zeros(2))
-                rows += count @ ((least < NO_CHANCE) | (len(model.observed) < levels)), count.sum()
+                rows += count @ lacking, count.sum()
         return {column: float(lacking / rows) for column, (lacking, rows) in tally.items()}
 
     def _balances(self) -> Iterator[tuple[WeightEntry, Balance, Ints, Floats]]:
@@ -176,7 +193,7 @@ class Weights(WeightProduct):
     def _untruncated(self) -> Floats:
         weights = np.where(self._staying, np.prod(self._factors(), axis=0), 0.0)
         multiply_along(weights, self._person)
-        return weights
+        return weights if self._given is None else weights * self._given
 
     def balance(self, final: Floats) -> dict[Key, float]:
         """Each model's terms, without weights and with the analysis's `final` weights."""

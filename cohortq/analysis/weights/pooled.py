@@ -16,7 +16,7 @@ from cohortq.kernels.pooled import densities
 
 
 def can_pool(entry: WeightEntry) -> bool:
-    return entry.family != "multinomial" or len(entry.levels) == 2
+    return (entry.family != "multinomial" or len(entry.levels) == 2) and not entry.is_for_the_exposed
 
 
 class PooledWeights(WeightProduct):

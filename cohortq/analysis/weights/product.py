@@ -8,7 +8,7 @@ from cohortq.analysis.weights.entries import WeightEntry
 from cohortq.common.arrays import Flags, Floats, Ints
 from cohortq.data.cohort import Cohort
 from cohortq.errors import EstimationError
-from cohortq.kernels.history import multiply_along
+from cohortq.kernels.history import after_first, multiply_along
 
 NO_CHANCE = 1e-8
 
@@ -22,6 +22,10 @@ class WeightProduct(ABC):
         self._staying = staying
         self._person = cohort.take(cohort.person, rows)
         self._count = cohort.count(rows)
+        self._given: Floats | None = None  # weights that were computed elsewhere
+        self._unexposed: dict[
+            WeightEntry, Flags
+        ] = {}  # for the effect in the exposed: the rows that are reweighted
 
     @abstractmethod
     def _density(self, entry: WeightEntry, key: str, counts: Floats | None) -> Floats:
@@ -37,20 +41,30 @@ class WeightProduct(ABC):
         The second restore the whole cohort. A numerator with covariates in it would undo that.
         """
         count = None if counts is None else counts[self._person]
-        total = self._staying.astype(float)
-        censoring = self._staying.astype(float)
+        total = self._before_any_model()
+        censoring = self._before_any_model()
         with np.errstate(all="ignore"):
             for entry in self._entries:
                 inverse = 1 / self._density(entry, "model", counts)
                 total *= self._along(entry, self._stabilised(entry, inverse, counts), count)
                 if entry.censoring:
                     censoring *= self._along(entry, inverse, count)
-        if any(entry.censoring for entry in self._entries):
+                elif entry in self._unexposed:  # the natural course is then that of the exposed
+                    censoring[self._unexposed[entry] | after_first(self._unexposed[entry], self._person)] = (
+                        0.0
+                    )
+        if self._given is not None or any(entry.censoring for entry in self._entries):
             censoring = self._finished(censoring, count, truncate)
         return self._finished(total, count, truncate), censoring
 
+    def _before_any_model(self) -> Floats:
+        """A new array."""
+        return self._staying.astype(float) if self._given is None else self._staying * self._given
+
     def _stabilised(self, entry: WeightEntry, inverse: Floats, counts: Floats | None) -> Floats:
         """A new array: 1 / the model's density, times any numerator's."""
+        if entry in self._unexposed:
+            return np.where(self._unexposed[entry], inverse - 1, 1.0)  # p / (1 - p)
         if "numerator" not in entry.designs:
             return inverse.copy()
         return inverse * self._density(entry, "numerator", counts)

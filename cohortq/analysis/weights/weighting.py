@@ -12,6 +12,7 @@ from cohortq.analysis.weights.diagnostics import (
     nonpositivity_warnings,
     weight_diagnostics,
 )
+from cohortq.analysis.weights.entries import given_weights
 from cohortq.analysis.weights.fitting import Intervention, Weights
 from cohortq.analysis.weights.pooled import PooledWeights
 from cohortq.common.arrays import Floats, Ints, subset
@@ -27,7 +28,11 @@ class _Shared:
         sample = sampler.sample(cohort)
         self.truncate = sampler.options.truncate
         fitted = [sample.fitted(k) for k in range(len(sampler.entries))]
-        self.weights = Weights(sampler.entries, cohort, sample.followed, fitted, sample.staying)
+        given = None
+        if sampler.given:
+            given = np.ones(len(sample.followed))
+            given[sample.used] = given_weights(sampler.given, cohort, sample.rows)
+        self.weights = Weights(sampler.entries, cohort, sample.followed, fitted, sample.staying, given)
         self._used = sample.used
         self._period = None if cohort.layout.time is None else cohort[cohort.layout.time][sample.rows]
         self._count = cohort.count(sample.rows)
@@ -55,14 +60,19 @@ class _Shared:
 
 
 class Weighting:
-    """The weights of a sample's outcome rows: all 1 where the analysis has none."""
+    """The weights of a sample's outcome rows: all 1 where the analysis has none.
+
+    The study's sampling weights enter their models, and are not part of them: a method multiplies by those itself.
+    """
 
     def __init__(self, sampler: Sampler, cohort: Cohort) -> None:
         self.sample = sampler.sample(cohort)
         self._cohort = cohort  # the weights do not keep it alive
         self._truncates = sampler.options.truncate or any(e.options.truncate for e in sampler.entries)
         key = (sampler.key, sampler.weights_key)
-        self._shared = cohort.shared(key, lambda: _Shared(sampler, cohort)) if sampler.entries else None
+        self._shared = (
+            cohort.shared(key, lambda: _Shared(sampler, cohort)) if sampler.options.weights else None
+        )
 
     @property
     def full(self) -> tuple[Floats, Floats]:

@@ -1,6 +1,7 @@
 """Step 4 of the g-formula: a fitted equation as part of the Monte Carlo loop."""
 
 from functools import reduce
+from typing import NamedTuple
 
 from cohortq.engine import draws
 from cohortq.engine.builder import Value
@@ -11,6 +12,8 @@ from cohortq.language.tree import Name
 from cohortq.methods.gformula.equations import Equation
 from cohortq.methods.gformula.first_period import FirstPeriod
 from cohortq.models.design import Design
+
+_INVERSE_LINKS = {"binary": Op.EXPIT, "count": Op.EXP}
 
 
 class Model:
@@ -28,6 +31,26 @@ class Model:
         self.strangers = [world.value(tree) for tree in design.unknown_levels()]
 
 
+class _Form(NamedTuple):
+    equation: Equation
+    models: list[Model]  # of its parts
+    applies: Value | None  # None is everywhere
+
+
+def _models(world: World, equation: Equation, candidate: int) -> list[Model]:
+    predictors = max(1, len(equation.levels) - 1)
+    designs = equation.designs[candidate]
+    return [Model(world, (equation.place, part), design, predictors) for part, design in enumerate(designs)]
+
+
+def _of_each_row(world: World, forms: list[_Form], values: list[Value]) -> Value:
+    """The value of whichever form applies."""
+    value = values[-1]
+    for form, of_form in zip(forms[:-1], values, strict=False):
+        value = world.builder.where(form.applies, of_form, value)
+    return value
+
+
 class Drawing:
     def __init__(
         self, equation: Equation, candidate: int, first_period: FirstPeriod, *, aliased: bool
@@ -40,29 +63,37 @@ class Drawing:
         self._follows_a_change = equation.name in first_period.follows
         self._aliased = aliased
 
-    def _models(self, world: World) -> list[Model]:
-        equation = self._equation
-        designs = equation.designs[self._candidate]
-        predictors = max(1, len(equation.levels) - 1)
-        return [
-            Model(world, (equation.place, part), design, predictors) for part, design in enumerate(designs)
-        ]
-
-    def _watch(self, world: World, models: list[Model], used: Value | None) -> None:
+    def _forms(self, world: World) -> list[_Form]:
         builder = world.builder
-        tests = [test for model in models for test in (*model.strangers, *[model.aliased] * self._aliased)]
-        if tests and not world.overrules(self.name):
-            anywhere = reduce(builder.either, tests)
-            world.undetermined = builder.either(world.undetermined, builder.both(used, anywhere) or anywhere)
+        forms = []
+        left: Value | None = None  # where no earlier alternative holds
+        for when, equation in self._equation.alternatives:
+            holds = builder.apply(Op.UNEQUAL, world.value(when), builder.zero)
+            forms.append(_Form(equation, _models(world, equation, 0), builder.both(left, holds)))
+            left = builder.both(left, builder.apply(Op.EQUAL, holds, builder.zero))
+        return [*forms, _Form(self._equation, _models(world, self._equation, self._candidate), left)]
 
-    def hazard(self, world: World) -> Value:
+    def _watch(self, world: World, forms: list[_Form], used: Value | None) -> None:
+        builder = world.builder
+        for _, models, applies in forms:
+            tests = [
+                test for model in models for test in (*model.strangers, *[model.aliased] * self._aliased)
+            ]
+            if tests and not world.overrules(self.name):
+                anywhere = reduce(builder.either, tests)
+                there = builder.both(builder.both(used, applies), anywhere)
+                world.undetermined = builder.either(world.undetermined, there or anywhere)
+
+    def mean(self, world: World, used: Value | None = None) -> Value:
+        """Of an outcome, which for an event is its hazard. It is 0 outside its `where`, and where it is not `used`."""
+        builder = world.builder
         with located(self._equation.place):
-            models = self._models(world)
-            where = world.optional(self._equation.where)
-        self._watch(world, models, where)
-        return world.builder.where(
-            where, world.builder.apply(Op.EXPIT, models[0].predictors[0]), world.builder.zero
-        )
+            forms = self._forms(world)
+            where = builder.both(used, world.optional(self._equation.where))
+        self._watch(world, forms, where)
+        link = _INVERSE_LINKS.get(str(self._equation.kind))
+        eta = _of_each_row(world, forms, [form.models[0].predictors[0] for form in forms])
+        return builder.where(where, eta if link is None else builder.apply(link, eta), builder.zero)
 
     def draw(self, world: World) -> Value:
         equation = self._equation
@@ -71,15 +102,15 @@ class Drawing:
         with located(equation.place):
             value = world.value(equation.otherwise)
             if equation.kind is not None:
-                models = self._models(world)
+                forms = self._forms(world)
                 where = world.optional(equation.where)
                 used = builder.both(where, later)
-                value = builder.where(where, self._from_model(world, models, None, where), value)
+                value = builder.where(where, self._from_models(world, forms, None, where), value)
                 if equation.kind == "absorbing":
                     before = world.value(equation.previous)
                     used = builder.both(used, builder.apply(Op.EQUAL, before, builder.zero))
                     value = builder.where(before, builder.one, value)
-                self._watch(world, models, used)
+                self._watch(world, forms, used)
         return value if later is None else builder.where(later, value, self._at_entry(world, value))
 
     def _at_entry(self, world: World, simulated: Value) -> Value:
@@ -108,15 +139,22 @@ class Drawing:
         )
 
     def redraw(self, world: World, limit: Value, needed: Value) -> Value:
-        redrawn = self._from_model(world, self._models(world), limit, needed)
+        redrawn = self._from_models(world, self._forms(world), limit, needed)
         return world.builder.where(world.optional(self._equation.where), redrawn, limit)
 
-    def _from_model(
-        self, world: World, models: list[Model], limit: Value | None, needed: Value | None
+    def _from_models(
+        self, world: World, forms: list[_Form], limit: Value | None, needed: Value | None
     ) -> Value:
+        drawn = [
+            self._from_model(world, form, limit, world.builder.both(needed, form.applies)) for form in forms
+        ]
+        return _of_each_row(world, forms, drawn)
+
+    def _from_model(self, world: World, form: _Form, limit: Value | None, needed: Value | None) -> Value:
+        models = form.models
         builder = world.builder
         apply = world.builder.apply
-        options = self._equation.options
+        options = form.equation.options
         u = builder.random(f"{'draw' if limit is None else 'redraw'} {self.name}")
         model = models[-1]
         kind = options.type

@@ -10,14 +10,22 @@ from cohortq.common.notes import Note, warning
 from cohortq.data.cohort import Cohort
 from cohortq.engine.strategies import compile_setting
 from cohortq.errors import EstimationError, InputError, counted, located, shown
-from cohortq.language.checker import condition
+from cohortq.language.checker import condition, number
 from cohortq.language.evaluate import evaluate
 from cohortq.language.formula import Formula, compile_formula
+from cohortq.language.parser import parse
 from cohortq.language.scope import Scope
 from cohortq.language.tree import Call, Expression, Name, Number
-from cohortq.methods.gformula.options import OutcomeOptions, VariableOptions
+from cohortq.methods.gformula.options import (
+    CONTINUOUS,
+    ModelOptions,
+    OutcomeOptions,
+    VariableInstead,
+    VariableOptions,
+)
 from cohortq.models.design import Design
 from cohortq.models.regression import Family
+from cohortq.spec.schema import validated
 
 _MOST_LEVELS = 100
 
@@ -31,16 +39,15 @@ class Part(NamedTuple):
 
 
 class Equation:
-    def __init__(self, given: OutcomeOptions, scope: Scope, terms: Mapping[str, str]) -> None:
-        self.outcome = not isinstance(given, VariableOptions)
-        self.options = options = (
-            given
-            if isinstance(given, VariableOptions)
-            else VariableOptions(**given.model_dump(), type="binary")
-        )
+    def __init__(
+        self, given: ModelOptions, scope: Scope, terms: Mapping[str, str], place: str | None = None
+    ) -> None:
+        self.at = given.at if isinstance(given, OutcomeOptions) else None  # when it is measured, if only once
+        self.outcome = isinstance(given, OutcomeOptions)
+        self.options = options = _as_variable(given)
         self.name = options.name
         self.kind = options.type
-        self.place = f"{'outcomes' if self.outcome else 'variables'}.{self.name}"
+        self.place = place or f"{'outcomes' if self.outcome else 'variables'}.{self.name}"
         self.previous = Call("lag", (Name(self.name), Number(1), Number(0)))
         self.sources = list(dict.fromkeys(filter(None, (options.model, *(options.candidates or ())))))
         with located(self.place):
@@ -55,42 +62,118 @@ class Equation:
             key, setting = ("value", options.value) if self.kind is None else ("otherwise", options.otherwise)
             with located(f"{self.place}.{key}"):
                 self.otherwise = compile_setting(self.name, setting or 0, scope)
-        self.formulas: list[list[Formula]] = []  # for each candidate, of each part
-        for source in self.sources:
-            with located(f"{self.place}.{'candidates' if options.candidates else 'model'}"):
-                texts = [options.zero_model or source, source] if self.kind == "zero_inflated" else [source]
-                self.formulas.append([compile_formula(text, scope, terms) for text in texts])
+        self.formulas = [self._formulas(source, scope, terms) for source in self.sources]  # of each candidate
+        self.alternatives = [
+            self._alternative(k, instead, scope, terms) for k, instead in enumerate(options.instead, 1)
+        ]
         self.designs: list[list[Design]] = []
         self.levels: Floats = np.empty(0)
+
+    def _formulas(self, source: str, scope: Scope, terms: Mapping[str, str]) -> list[Formula]:
+        """Of each part."""
+        options = self.options
+        texts = [options.zero_model or source, source] if self.kind == "zero_inflated" else [source]
+        with located(f"{self.place}.{'candidates' if options.candidates else 'model'}"):
+            return [compile_formula(text, scope, terms) for text in texts]
+
+    def _alternative(
+        self, k: int, instead: VariableInstead, scope: Scope, terms: Mapping[str, str]
+    ) -> "Alternative":
+        place = f"{self.place}.instead[{k}]"
+        if instead.type and self.kind not in CONTINUOUS:
+            raise InputError(
+                f"{place}.type: only a continuous variable can differ in its type. Remove this key."
+            )
+        inherited = self.options.model_dump(
+            exclude_none=True, exclude={"candidates", "instead", "zero_model"}
+        )
+        if instead.type not in (None, self.kind):
+            inherited = {key: value for key, value in inherited.items() if key not in ("lower", "upper")}
+        options = validated(
+            VariableOptions, inherited | instead.model_dump(exclude_none=True, exclude={"when"}), place
+        )
+        equation = Equation(options, scope, terms, place)
+        equation.outcome = self.outcome
+        equation.at = self.at
+        with located(f"{place}.when"):
+            return Alternative(number(parse(instead.when), scope), equation)
+
+    @property
+    def forms(self) -> list["Equation"]:
+        """Its alternatives, and last itself. A row belongs to the first whose `when` holds."""
+        return [*(alternative.equation for alternative in self.alternatives), self]
+
+    @property
+    def is_event(self) -> bool:
+        return self.outcome and self.at is None
+
+    @property
+    def covariates(self) -> list[Expression]:
+        """Of its own model, under any candidate."""
+        return [factor.tree for parts in self.formulas for formula in parts for factor in formula.factors]
 
     @property
     def trees(self) -> list[Expression]:
         """All that it reads."""
-        factors = [factor.tree for parts in self.formulas for formula in parts for factor in formula.factors]
-        return [*factors, *filter(None, (self.where, self.otherwise))]
+        factors = [tree for form in reversed(self.forms) for tree in form.covariates]
+        whens = [alternative.when for alternative in self.alternatives]
+        return [*factors, *whens, *filter(None, (self.where, self.otherwise))]
 
-    def fix(self, cohort: Cohort, rows: Ints) -> None:
-        """Settle the levels and knots."""
+    def fix(self, cohort: Cohort, rows: Mapping[str, Ints]) -> None:
+        """Settle the levels and knots. `rows` are those of each form, by its place."""
         if self.kind is None:
             return
-        with located(self.place):
-            if self.kind == "categorical":
-                self.levels = np.unique(self._values(cohort, rows))
-                if not 2 <= len(self.levels) <= _MOST_LEVELS:
+        if self.kind == "categorical":
+            with located(self.place):
+                levels = np.unique(
+                    self._values(cohort, np.concatenate([rows[form.place] for form in self.forms]))
+                )
+                if not 2 <= len(levels) <= _MOST_LEVELS:
                     raise InputError(
-                        f"it has {counted(len(self.levels), 'level')}, and needs 2 to {_MOST_LEVELS}."
+                        f"it has {counted(len(levels), 'level')}, and needs 2 to {_MOST_LEVELS}."
                     )
-            parts = self.parts(cohort, rows)
-            self.designs = [
-                [
-                    Design(formula, cohort, part.rows)
-                    for formula, part in zip(candidate_formulas, parts, strict=True)
+            for form in self.forms:
+                form.levels = levels
+        for form in self.forms:
+            with located(form.place):
+                parts = form.parts(cohort, rows[form.place])
+                form.designs = [
+                    [
+                        Design(formula, cohort, part.rows)
+                        for formula, part in zip(of_candidate, parts, strict=True)
+                    ]
+                    for of_candidate in form.formulas
                 ]
-                for candidate_formulas in self.formulas
-            ]
 
-    def rows(self, cohort: Cohort, eligible: Ints, complete_cases: bool, notes: list[Note]) -> Ints:
-        """Those of the eligible rows that the model is fitted on."""
+    def rows(
+        self, cohort: Cohort, eligible: Ints, complete_cases: bool, notes: list[Note]
+    ) -> dict[str, Ints]:
+        """Those of the eligible rows that each form is fitted on, by its place."""
+        left = self._modelled(cohort, eligible, complete_cases, notes)
+        fitted = {}
+        for when, form in self.alternatives:
+            with located(form.place):
+                left = self._complete(cohort, left, [when], notes) if complete_cases else left
+                holds = cohort.holds(when, left, "when")
+            fitted[form.place] = left[holds]
+            left = left[~holds]
+        fitted[self.place] = left
+        for form in self.forms:
+            with located(form.place):
+                if complete_cases:
+                    needs = [Name(self.name), *form.covariates]
+                    fitted[form.place] = form._complete(cohort, fitted[form.place], needs, notes)
+                if not len(fitted[form.place]) and self.kind is not None:
+                    mend = (
+                        "Check each `when`"
+                        if self.alternatives
+                        else "Widen its `where`, or check `first_period`"
+                    )
+                    raise InputError(f"no rows are left to fit it on. {mend}.")
+        return fitted
+
+    def _modelled(self, cohort: Cohort, eligible: Ints, complete_cases: bool, notes: list[Note]) -> Ints:
+        """The rows on which it is drawn, and not set."""
         with located(self.place):
             rows = eligible
             if self.kind == "absorbing":
@@ -106,18 +189,7 @@ class Equation:
                 rows = self._complete(cohort, rows, [self.where], notes)
             drawn = cohort.holds(self.where, rows, "where") & (self.kind is not None)
             self._compare(cohort, rows[~drawn], notes)
-            rows = rows if drawn.all() else rows[drawn]
-            if complete_cases:
-                needs = [
-                    factor.tree
-                    for candidate_formulas in self.formulas
-                    for formula in candidate_formulas
-                    for factor in formula.factors
-                ]
-                rows = self._complete(cohort, rows, [Name(self.name), *needs], notes)
-            if not len(rows) and self.kind is not None:
-                raise InputError("no rows are left to fit it on. Widen its `where`, or check `first_period`.")
-        return rows
+        return rows if drawn.all() else rows[drawn]
 
     def _complete(self, cohort: Cohort, rows: Ints, needs: list[Expression], notes: list[Note]) -> Ints:
         missing = np.zeros(len(rows), dtype=bool)
@@ -183,3 +255,16 @@ class Equation:
         if options.upper is not None:
             refuse(y > options.upper, f"above {shown(options.upper)}", "Correct `upper`.")
         return [Part("normal", rows, y)]
+
+
+class Alternative(NamedTuple):
+    when: Expression
+    equation: Equation
+
+
+def _as_variable(given: ModelOptions) -> VariableOptions:
+    """An outcome is fitted as a variable is. An event is a binary one."""
+    if isinstance(given, VariableOptions):
+        return given
+    keys = given.model_dump(exclude={"at"})
+    return VariableOptions.model_validate(keys | {"type": keys["type"] or "binary"})

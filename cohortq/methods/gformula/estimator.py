@@ -8,6 +8,7 @@ import numpy as np
 from cohortq.analysis.contract import Estimates, Estimator, Explanation
 from cohortq.analysis.strategies.support import changes_nobody
 from cohortq.analysis.streams import Stream
+from cohortq.analysis.subgroups import compared_levels
 from cohortq.analysis.times import reported_periods
 from cohortq.analysis.weights.weighting import Weighting
 from cohortq.common.arrays import Floats, Ints
@@ -21,6 +22,7 @@ from cohortq.kernels.matrix import constant_within, group_starts
 from cohortq.methods.gformula.first_period import misfit_on_first_rows
 from cohortq.methods.gformula.fitting import FittedEquation
 from cohortq.methods.gformula.loop import Detail
+from cohortq.methods.gformula.measures import Measure, as_observed
 from cohortq.methods.gformula.method import GFormula, Rows
 from cohortq.methods.gformula.observed import ObservedCourse, Tallies
 from cohortq.methods.gformula.population import Population, inputs_of
@@ -53,12 +55,14 @@ class GFormulaEstimator(Estimator):
 
         self.population = self._entrants(rows, period)
         self.fitted = [
-            FittedEquation(equation, cohort, rows.fitted[equation.name], self.population.cell_rows)
-            for equation in (*method.variables, *method.causes)
+            FittedEquation(form, cohort, rows.fitted[form.place], self.population.cell_rows)
+            for equation in (*method.variables, *method.causes, *method.measures)
             if equation.kind is not None
+            for form in equation.forms
         ]
         cell = self.population.cell_of_each_person()
-        self._counted = cell >= 0
+        self._counted = np.zeros(cohort.people)  # each person's weight in the observed course
+        self._counted[cohort.person[self.population.rows]] = cohort.sampling_weights(self.population.rows)
         self._observed = self._observed_course(rows, np.maximum(cell[self._person], 0), period)
         self._reported = reported_periods(method.options.times, self.origin, self.periods)
         self._report = self._new_report(cell[self._person], period)
@@ -85,13 +89,24 @@ class GFormulaEstimator(Estimator):
     def _new_report(self, cell: Ints, period: Ints) -> Report:
         method = self.method
         cells_by_term = {"": np.arange(self.population.cells)}
+        compared = []
         for column in method.subgroups:
-            cells_by_term |= self.population.subgroups(column)
+            levels = self.population.subgroups(column)
+            cells_by_term |= levels
+            compared += (
+                compared_levels(self._cohort, column, list(levels)) if method.options.subgroups else []
+            )
         groups = [
             self._group(term, cells, period[np.isin(cell, cells)]) for term, cells in cells_by_term.items()
         ]
         causes = [equation.name for equation in method.causes]
-        return Report(list(method.strategies), method.options.reference, causes, groups, self.origin + 1)
+        first_end = self.origin + 1
+        measures = [
+            Measure(e.name, int((e.at or 0) - first_end), e.kind == "binary") for e in method.measures
+        ]
+        return Report(
+            list(method.strategies), method.options.reference, causes, groups, first_end, measures, compared
+        )
 
     def _cost(self) -> tuple[float, int]:
         """The work of a resample, and the number of parts in which workers share the point estimate."""
@@ -149,7 +164,7 @@ class GFormulaEstimator(Estimator):
 
     @property
     def chosen(self) -> dict[str, int]:
-        return {fitted.equation.name: fitted.chosen for fitted in self.fitted}
+        return {fitted.equation.name: fitted.chosen for fitted in self.fitted if fitted.criteria}
 
     def load(self, program: Program, fits: Parameters) -> tuple[Floats, Floats]:
         """A program's parameters and inputs."""
@@ -213,11 +228,11 @@ class GFormulaEstimator(Estimator):
         else:
             pseudo_people = self.population.pseudo_people(None, self._samples)
             simulated = self._simulate(self.full, "course", pseudo_people, self.periods, stream.key())
-        observed = self._observed.tallies(self._weight(None), method.loop.described)
+        measured = {equation.name: as_observed(equation, method.events) for equation in method.measures}
+        observed = self._observed.tallies(self._weight(None), {**method.loop.described, **measured})
         estimates = self._estimates(simulated, observed)
         with np.errstate(invalid="ignore", divide="ignore"):
-            people = np.bincount(self.population.cell).astype(float)
-            course = report.course(simulated, observed, list(method.loop.described), people)
+            course = report.course(simulated, observed, list(method.loop.described), self.population.sizes())
         findings = report.partings(simulated, observed, course, risks=not method.options.eliminate)
         findings += [
             warning(
@@ -230,7 +245,7 @@ class GFormulaEstimator(Estimator):
         criteria = {key: value for fitted in self.fitted for key, value in fitted.labelled_criteria().items()}
         errors = report.monte_carlo_errors(repeats)
         if not method.context.resampled:  # or else the summary compares them with the bootstrap's
-            findings += report.noisy_risks(errors, observed)
+            findings += report.noisy_estimates(errors, observed)
         return self._weighting.with_diagnostics(
             estimates.adding({**errors, **course, **criteria}), stream
         ), findings
@@ -250,7 +265,7 @@ class GFormulaEstimator(Estimator):
         for fitted in self.fitted:
             equation = fitted.equation
             if equation.name in self.method.first_period.unasked:
-                yield from misfit_on_first_rows(equation, fitted.chosen, self._cohort, rows[equation.name])
+                yield from misfit_on_first_rows(equation, fitted.chosen, self._cohort, rows[equation.place])
 
     def resample(self, counts: Floats, stream: Stream) -> Estimates:
         pseudo_people = self.population.pseudo_people(counts, self._samples)
@@ -261,7 +276,7 @@ class GFormulaEstimator(Estimator):
 
     def _weight(self, counts: Floats | None) -> Floats:
         """In the observed course: each person's, or with `weights` each row's."""
-        count = self._counted.astype(float) if counts is None else self._counted * counts
+        count = self._counted if counts is None else self._counted * counts
         return count[self._person] * self._weighting.along(counts) if self.method.options.weights else count
 
     def _undetermined(self, simulated: Tallies) -> dict[str, float]:
@@ -278,6 +293,7 @@ class GFormulaEstimator(Estimator):
             raise EstimationError("`while` holds for nobody at entry.")
         for name in self.method.strategies:
             events = [(name, "events", cause) for cause in self._report.causes]
+            events += [(name, "measured", measure.name) for measure in self._report.measures]
             if any(np.isnan(simulated[key]).any() for key in events):
                 reasons.append(
                     f"under '{name}' a model meets a missing or infinite value. Look for log(0), a value missing at "
@@ -332,6 +348,11 @@ class GFormulaEstimator(Estimator):
                 of_strategy[label] = [scope.label(name, v) if text and v == v else v for v in values]
             for name in self._report.causes:
                 of_strategy[f"hazard({name})"] = records[strategy, "hazard", name][period, person].tolist()
+            for measure in self._report.measures:
+                means = records[strategy, "mean", measure.name][period, person]
+                of_strategy[f"mean({measure.name})"] = np.where(
+                    period == measure.period, means, np.nan
+                ).tolist()
             for column, cells in of_strategy.items():
                 table.setdefault(column, []).extend(cells)
         return table

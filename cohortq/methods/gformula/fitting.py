@@ -77,7 +77,7 @@ class FittedEquation:
         self._cell_rows = cell_rows
         with located(equation.place):
             self._parts = equation.parts(cohort, rows)
-            if equation.outcome:
+            if equation.is_event:
                 self._require_events(self._parts[0])
             self._candidates = [self._prepare(k) for k in range(len(equation.designs))]
         self.work = 1.5 * sum(
@@ -147,7 +147,7 @@ class FittedEquation:
             )
             rows = part.rows[positions]
             person = self._cohort.person[rows]
-            regression = self._regression(part, design, x_of_group, y, person)
+            regression = self._regression(part, design, x_of_group, y, rows)
             local_fits.append(_Local(regression, person, self._cohort[self.equation.name][rows]))
             if isinstance(x, Matrix) and regression.sums_suffice and x.varying.nbytes > _BYTES_TO_RELEASE:
                 regression.release_rows(
@@ -156,15 +156,23 @@ class FittedEquation:
         return local_fits
 
     def _regression(
-        self, part: Part, design: Design, x: Floats | Matrix, y: Floats, person: Ints
+        self, part: Part, design: Design, x: Floats | Matrix, y: Floats, rows: Ints
     ) -> Regression:
         options = self.equation.options
+        person = self._cohort.person[rows]
+        sampling = self._cohort.sampling_weights_if_any(rows)
         if options.type == "truncated_normal":
             low = -math.inf if options.lower is None else options.lower
             high = math.inf if options.upper is None else options.upper
-            return TruncatedRegression(x, y, person, low, high, intercept=design.intercept)
+            return TruncatedRegression(x, y, person, low, high, intercept=design.intercept, sampling=sampling)
         return Regression(
-            part.family, x, y, person, intercept=design.intercept, levels=len(self.equation.levels)
+            part.family,
+            x,
+            y,
+            person,
+            intercept=design.intercept,
+            levels=len(self.equation.levels),
+            sampling=sampling,
         )
 
     @cached_property

@@ -10,10 +10,10 @@ from cohortq.engine.builder import Builder, Memory, Value
 from cohortq.engine.program import Program
 from cohortq.engine.strategies import NATURAL, Rules, rule_trees
 from cohortq.engine.survival import carry
-from cohortq.engine.world import World
+from cohortq.engine.world import Observed, World
 from cohortq.errors import located
 from cohortq.kernels.machine import Op
-from cohortq.language.tree import Call, Expression, Name, walk
+from cohortq.language.tree import Call, Expression, Name, Number, walk
 from cohortq.methods.gformula.drawing import Drawing
 from cohortq.methods.gformula.equations import Equation
 from cohortq.methods.gformula.first_period import FirstPeriod
@@ -27,6 +27,7 @@ class Loop:
     layout: Layout
     variables: list[Equation]
     causes: list[Equation]  # the outcomes that are not eliminated
+    measures: list[Equation]  # the outcomes that are measured once
     strategies: Mapping[str, Rules]
     following: Expression | None
     first_period: FirstPeriod
@@ -49,7 +50,10 @@ class Loop:
         for strategy, rules in self.strategies.items():
             with located(f"strategies.{strategy}" if rules else ""):
                 world, hazards, following = self.period(builder, rules, chosen, aliased)
-                alive.append(self._follow(world, strategy, following, hazards, detail))
+                means = [
+                    self._mean_at_its_time(world, equation, chosen, aliased) for equation in self.measures
+                ]
+                alive.append(self._follow(world, strategy, following, hazards, means, detail))
                 world.close()
             carried |= world.carried
         builder.stop_without(alive)
@@ -67,15 +71,32 @@ class Loop:
         altered = {*rules, *self.first_period.drawn, *self.first_period.follows}
         world = World(builder, self.layout, rules, drawn, altered)
         world.live(map(drawing, self.variables))
-        hazards = [drawing(equation).hazard(world) for equation in self.causes]
+        hazards = [drawing(equation).mean(world) for equation in self.causes]
         with located("while"):
             return world, hazards, world.optional(self.following)
 
+    def _mean_at_its_time(
+        self, world: World, equation: Equation, chosen: Mapping[str, int], aliased: bool
+    ) -> Value:
+        assert equation.at is not None
+        is_due = world.value(Call("==", (Name(str(self.layout.time)), Number(equation.at - 1))))
+        return Drawing(equation, chosen.get(equation.name, 0), self.first_period, aliased=aliased).mean(
+            world, is_due
+        )
+
     def _follow(
-        self, world: World, strategy: str, following: Value | None, hazards: list[Value], detail: Detail
+        self,
+        world: World,
+        strategy: str,
+        following: Value | None,
+        hazards: list[Value],
+        means: list[Value],
+        detail: Detail,
     ) -> Value:
         builder = world.builder
-        survival = carry(world.builder, following, hazards)
+        sampling = self.layout.sampling_weight
+        weight = builder.input(Observed(Name(sampling))) if sampling and detail != "rows" else None
+        survival = carry(builder, following, hazards, weight)
 
         def tally(*key: str, of: Value) -> None:
             builder.tally((strategy, *key), builder.apply(Op.WEIGH, survival.before, of))
@@ -86,11 +107,18 @@ class Loop:
                 builder.record((strategy, "variable", name), world.value(Name(name)))
             for equation, hazard in zip(self.causes, hazards, strict=True):
                 builder.record((strategy, "hazard", equation.name), hazard)
+            for equation, mean in zip(self.measures, means, strict=True):
+                builder.record((strategy, "mean", equation.name), mean)
             return survival.after
 
         builder.tally((strategy, "at risk"), survival.before)
         for equation, events in zip(self.causes, survival.events, strict=True):
             builder.tally((strategy, "events", equation.name), events)
+        for equation, mean in zip(self.measures, means, strict=True):
+            builder.tally((strategy, "alive"), survival.after)
+            builder.tally(
+                (strategy, "measured", equation.name), builder.apply(Op.WEIGH, survival.after, mean)
+            )
         if world.undetermined is not None:
             tally("undetermined", of=world.undetermined)
         if detail == "course" and world.changed is not None:

@@ -11,10 +11,12 @@ import numpy as np
 from cohortq.analysis.contract import Context, Estimator, Method
 from cohortq.analysis.contrasts import ALL_CAUSES
 from cohortq.analysis.estimand import Estimand
+from cohortq.analysis.outcomes import Outcomes
 from cohortq.analysis.sample import Sample, Sampler
 from cohortq.analysis.strategies.future import carried_forward
 from cohortq.analysis.strategies.stale_columns import stale_columns
 from cohortq.analysis.strategies.support import Support
+from cohortq.analysis.subgroups import unmodelled_subgroups
 from cohortq.common.arrays import Flags, Ints
 from cohortq.common.notes import Note, warning
 from cohortq.data.cohort import Cohort, Layout
@@ -28,6 +30,7 @@ from cohortq.language.tree import Call, Expression, Name, Number
 from cohortq.methods.gformula.equations import Equation
 from cohortq.methods.gformula.first_period import FirstPeriod
 from cohortq.methods.gformula.loop import Detail, Loop
+from cohortq.methods.gformula.measures import among_survivors, measured_rows
 from cohortq.methods.gformula.options import CONTINUOUS, GFormulaOptions
 
 
@@ -35,12 +38,13 @@ class Rows(NamedTuple):
     sample: Sample
     first: Flags  # over the sample's followed rows: each person's first
     exposed: dict[str, Flags]  # the same: at risk of each outcome
-    fitted: dict[str, Ints]  # each equation's rows of the cohort
+    fitted: dict[str, Ints]  # each equation's rows of the cohort, by its place
     notes: list[Note]
 
 
 class GFormula(Method):
     Options = GFormulaOptions
+    honours = ("sampling_weight", "cluster")
 
     def __init__(self, options: GFormulaOptions, cohort: Cohort, context: Context) -> None:
         super().__init__(options, cohort, context)
@@ -49,9 +53,11 @@ class GFormula(Method):
         self._periods = period_layout(cohort.layout)
         scope = self._periods.scope
         self.variables = [Equation(given, scope, context.terms) for given in options.variables]
-        self.outcomes = [Equation(given, scope, context.terms) for given in options.outcomes]
-        self.equations = [*self.variables, *self.outcomes]
-        self._check_names(str(self._periods.time))
+        outcomes = [Equation(given, scope, context.terms) for given in options.outcomes]
+        self.events = [equation for equation in outcomes if equation.is_event]
+        self.measures = [equation for equation in outcomes if not equation.is_event]
+        self.equations = [*self.variables, *outcomes]
+        self._check_equations(str(self._periods.time))
         self.layout = self._simulated_layout(cohort.layout)
         self.cell_columns = self._cell_columns()
         with located("where"):
@@ -65,10 +71,13 @@ class GFormula(Method):
         )
 
         periods = self.periods(cohort)
-        self.sampler = Sampler(options, [e.name for e in self.outcomes], periods, context.terms, where, [])
+        self.sampler = Sampler(
+            options, Outcomes(tuple(e.name for e in self.events)), periods, context.terms, where, []
+        )
         self._fix_equations(periods)
         causes = tuple(equation.name for equation in self.causes)
         self.estimand = Estimand(causes, options.reference, json.dumps(options.strategies))
+        self.ratios = self._ratios() if len(self.strategies) > 1 else []
         self.loop = self._loop(periods)
         self.program = cache(self._program)
         self.carried = self._carried()
@@ -77,12 +86,12 @@ class GFormula(Method):
     def endings(self) -> list[str]:
         """The columns that say how follow-up ended."""
         censoring = [entry.censoring for entry in self.options.weights if entry.censoring]
-        return [*(equation.name for equation in self.outcomes), *censoring]
+        return [*(equation.name for equation in self.events), *censoring]
 
     @property
     def causes(self) -> list[Equation]:
         """The outcomes that can happen in the simulation."""
-        return [equation for equation in self.outcomes if equation.name not in self.options.eliminate]
+        return [equation for equation in self.events if equation.name not in self.options.eliminate]
 
     @property
     def subgroups(self) -> list[str]:
@@ -100,12 +109,16 @@ class GFormula(Method):
     @cached_property
     def notes(self) -> list[Note]:
         """On cutting spells into periods."""
-        any_event = np.fmax.reduce([self._cohort[equation.name] for equation in self.outcomes])
-        return part_periods(self._cohort, any_event)
+        events = [self._cohort[equation.name] for equation in self.events]
+        return part_periods(self._cohort, np.fmax.reduce(events)) if events else []
+
+    def _ratios(self) -> list[str]:
+        of_measures = ["mean_ratio" for equation in self.measures if equation.kind == "binary"]
+        return ["risk_ratio"] * bool(self.causes) + of_measures
 
     def _simulated_layout(self, observed: Layout) -> Layout:
         """A column that is drawn, or that ends follow-up, is no longer what it was derived from."""
-        given = {self._periods.time, *self.endings, *(equation.name for equation in self.variables)}
+        given = {self._periods.time, *self.endings, *(equation.name for equation in self.equations)}
         definitions = {name: tree for name, tree in observed.definitions.items() if name not in given}
         return replace(self._periods, definitions=definitions, conditions={})
 
@@ -116,6 +129,7 @@ class GFormula(Method):
             self.layout,
             self.variables,
             self.causes,
+            self.measures,
             self.strategies,
             self._following,
             self.first_period,
@@ -134,15 +148,13 @@ class GFormula(Method):
     def _fix_equations(self, periods: Cohort) -> None:
         fitted = self.rows(periods).fitted
         for equation in self.equations:
-            rows = fitted[equation.name]
             try:
-                equation.fix(periods, rows)
+                equation.fix(periods, fitted)
             except InputError as error:
                 if equation.name not in self.first_period.unasked:
                     raise
-                equation.fix(
-                    periods, rows[periods.continues[rows]]
-                )  # which raises, if first rows are not the cause
+                later = {place: rows[periods.continues[rows]] for place, rows in fitted.items()}
+                equation.fix(periods, later)  # which raises, if first rows are not the cause
                 raise InputError(f"{error} {self.first_period.reason(equation.name)}") from None
 
     def doubts(self) -> list[Note]:
@@ -154,7 +166,14 @@ class GFormula(Method):
             *self.sampler.doubts(periods, self._trees(None)),
             *self.first_period.notes(self.variables, self._set_by_rules),
             *self._fixed_but_drawn(periods),
+            *among_survivors(self.measures, self.causes),
+            *map(unmodelled_subgroups, filter(self._is_in_no_model, self.options.subgroups or ())),
         ]
+
+    def _is_in_no_model(self, column: str) -> bool:
+        by = [Name(name) for equation in self.equations for name in equation.options.by]
+        modelled = {name for tree in (*self._trees(None), *by) for name in self.layout.reads(tree)}
+        return not modelled.issuperset(self.layout.stored(Name(column)))
 
     def _fixed_but_drawn(self, periods: Cohort) -> Iterator[Note]:
         followed = self.sampler.sample(periods).followed
@@ -182,7 +201,7 @@ class GFormula(Method):
     def _program(self, chosen: tuple[tuple[str, int], ...], detail: Detail, aliased: bool) -> Program:
         return self.loop.compile(dict(chosen), detail, aliased)[0]
 
-    def _check_names(self, time: str) -> None:
+    def _check_equations(self, time: str) -> None:
         names = [equation.name for equation in self.equations]
         for equation in self.equations:
             if names.count(equation.name) > 1:
@@ -191,11 +210,15 @@ class GFormula(Method):
                 raise InputError(
                     f"{equation.place}: this is the name of the time, or of all causes. Remove or rename it."
                 )
-        outcomes = [equation.name for equation in self.outcomes]
+            if len(equation.sources) > 1 and self._periods.sampling_weight:
+                raise InputError(
+                    f"{equation.place}.candidates: AIC cannot choose a model under `sampling_weight`. Give one `model`."
+                )
+        outcomes = [equation.name for equation in self.events]
         for name in self.options.eliminate:
             if name not in outcomes:
                 raise InputError(f"eliminate: there is no outcome '{name}'. {suggest(name, outcomes)}")
-        if set(outcomes) == set(self.options.eliminate):
+        if set(outcomes) == set(self.options.eliminate) and not self.measures:
             raise InputError("eliminate: no outcome is left. Keep one.")
 
     def _cell_columns(self) -> dict[str, str]:
@@ -230,7 +253,7 @@ class GFormula(Method):
                     for n in self.layout.reads(tree)
                 }
                 with located(f"strategies.{strategy}.{name}"):
-                    if name == self.layout.time or name in self.endings:
+                    if name in (self.layout.time, *self.endings, *(e.name for e in self.measures)):
                         raise InputError(
                             "a strategy cannot set the time or an outcome. For an outcome, use `eliminate`."
                         )
@@ -283,7 +306,7 @@ class GFormula(Method):
             periods = cohort.shared(
                 ("periods", *self.endings), lambda: as_periods(cohort, self._periods, self.endings)
             )
-        outcomes = [equation.name for equation in self.outcomes]
+        outcomes = [equation.name for equation in self.events]
         return (
             periods.shared(("filled", *outcomes), lambda: _with_blanks_filled(periods, outcomes)) or periods
         )
@@ -298,17 +321,21 @@ class GFormula(Method):
         complete = self.options.complete_cases
         first = np.diff(cohort.person[followed], prepend=-1) != 0
         later = followed[~first]
-        fitted = {}
+        fitted: dict[str, Ints] = {}
         for equation in self.variables:
             eligible = followed if equation.name in self.first_period.drawn else later
-            fitted[equation.name] = equation.rows(cohort, eligible, complete, notes)
+            fitted |= equation.rows(cohort, eligible, complete, notes)
         exposed = {}
         spared = np.zeros(len(followed), dtype=bool)
         spared[sample.used] = True
-        for equation in self.outcomes:
+        for equation in self.events:
             exposed[equation.name] = spared
             spared = spared & (cohort[equation.name][followed] == 0)
-            fitted[equation.name] = equation.rows(cohort, followed[exposed[equation.name]], complete, notes)
+            fitted |= equation.rows(cohort, followed[exposed[equation.name]], complete, notes)
+        for equation in self.measures:
+            fitted |= equation.rows(
+                cohort, measured_rows(equation, cohort, followed[spared], notes), complete, notes
+            )
         return Rows(sample, first, exposed, fitted, notes)
 
     def prepare(self, cohort: Cohort) -> Estimator:
@@ -319,7 +346,7 @@ class GFormula(Method):
 
 def _with_blanks_filled(cohort: Cohort, outcomes: list[str]) -> Cohort | None:
     """An outcome that is missing where another happened is 0 there. None if there is no such row."""
-    ended = np.logical_or.reduce([cohort[name] == 1 for name in outcomes])
+    ended = np.logical_or.reduce([cohort[name] == 1 for name in outcomes], initial=False)
     blank = {name: ended & np.isnan(cohort[name]) for name in outcomes}
     filled = {name: np.where(rows, 0.0, cohort[name]) for name, rows in blank.items() if rows.any()}
     return cohort.with_columns(filled) if filled else None

@@ -15,7 +15,21 @@ Kind = Literal[
 CONTINUOUS = ("normal", "lognormal", "truncated_normal", "zero_inflated")
 
 
-class OutcomeOptions(Section):
+class Instead(Section):
+    """Another model, for the rows on which `when` holds."""
+
+    when: str
+    model: str
+
+
+class VariableInstead(Instead):
+    type: Literal["normal", "lognormal", "truncated_normal", "zero_inflated"] | None = None
+    zero_model: str | None = None
+    lower: float | None = None
+    upper: float | None = None
+
+
+class ModelOptions(Section):
     name: str
     model: str | None = None
     candidates: Annotated[list[str], Field(min_length=1)] | None = None
@@ -29,13 +43,30 @@ class OutcomeOptions(Section):
         return self
 
 
-class VariableOptions(OutcomeOptions):
+class OutcomeOptions(ModelOptions):
+    """An event, or with `at` something that is measured once, at that time."""
+
+    type: Literal["binary", "normal", "count"] | None = None
+    at: int | None = None
+    instead: list[Instead] = []
+
+    @model_validator(mode="after")
+    def _measured_at_a_time(self) -> Self:
+        if (self.type is None) != (self.at is None):
+            raise ValueError(
+                "an outcome that is measured once needs both `type` and `at`. An event takes neither."
+            )
+        return self
+
+
+class VariableOptions(ModelOptions):
     type: Kind | None = None
     value: Setting | None = None
     otherwise: Setting | None = None
     zero_model: str | None = None
     lower: float | None = None
     upper: float | None = None
+    instead: list[VariableInstead] = []
     clip: bool = True
     first_period: Literal["observed", "simulated"] | None = None
 
@@ -71,7 +102,7 @@ class GFormulaOptions(FollowUpOptions):
 
     @model_validator(mode="after")
     def _censoring_weights_only(self) -> Self:
-        if any(entry.exposure for entry in self.weights) or self.truncate:
+        if any(not entry.censoring for entry in self.weights) or self.truncate:
             raise ValueError(
                 "here `weights` only corrects the observed data for censoring. Keep to `censoring` entries."
             )

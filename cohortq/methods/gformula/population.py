@@ -4,9 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from cohortq.analysis.subgroups import levels_of
 from cohortq.common.arrays import Floats, Ints
 from cohortq.data.cohort import Cohort
-from cohortq.data.strata import members, stratify, stratum_name
+from cohortq.data.strata import stratify
 from cohortq.engine.program import Program, gather
 from cohortq.engine.world import Observed
 from cohortq.kernels.machine import PseudoPeople
@@ -56,8 +57,12 @@ class Population:
 
     def subgroups(self, column: str) -> dict[str, Ints]:
         """The cells of each level."""
-        levels = members(stratify(self._cohort, [column], self.cell_rows))
-        return {stratum_name(self._cohort, [column], self.cell_rows[cells[0]]): cells for cells in levels}
+        return levels_of(self._cohort, column, self.cell_rows)
+
+    def sizes(self) -> Floats:
+        """Of each cell: its people, or the sum of their sampling weights."""
+        weights = self._cohort.sampling_weights(self.rows) * self._cohort.mean_sampling_weight
+        return np.bincount(self.cell, weights).astype(float)
 
     def pseudo_people(self, counts: Floats | None, samples: int) -> PseudoPeople:
         """Whole copies of the cohort or the resample, enough to give each allocated level its share of `samples`."""
@@ -77,5 +82,10 @@ class Population:
 
     def sample(self, size: int, random: np.random.Generator) -> PseudoPeople:
         """One copy each of people drawn with replacement."""
-        person = self._order[np.sort(random.integers(len(self._order), size=size))]
+        weights = self._cohort.sampling_weights_if_any(self.rows[self._order])
+        if weights is None:
+            drawn = random.integers(len(self._order), size=size)
+        else:
+            drawn = random.choice(len(self._order), size, p=weights / weights.sum())
+        person = self._order[np.sort(drawn)]
         return gather(person, self.cell, self.entry, np.tile(np.array([0, 1]), (self.cells, 1)))

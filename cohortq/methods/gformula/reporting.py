@@ -8,11 +8,13 @@ import numpy as np
 
 from cohortq.analysis.contrasts import contrasts, risk_curves, share
 from cohortq.analysis.curve_rows import CurveRows, ReportedCurve, at_periods
+from cohortq.analysis.subgroups import between_curves
 from cohortq.analysis.times import thin_start
 from cohortq.common.arrays import Floats, Ints
 from cohortq.common.notes import Note, warning
 from cohortq.engine.strategies import NATURAL
 from cohortq.errors import shown
+from cohortq.methods.gformula.measures import Measure
 from cohortq.methods.gformula.observed import Tallies, observed_risks, rough_error
 from cohortq.results.summary_notes import NOTICEABLE_NOISE, too_few_samples
 from cohortq.results.vocabulary import Key
@@ -38,6 +40,8 @@ class Report:
     causes: Sequence[str]
     groups: Sequence[Group]
     origin: float  # the end of period 0
+    measures: Sequence[Measure]
+    compared: Sequence[tuple[str, str]]  # subgroups, each with its reference
 
     @cached_property
     def _rows(self) -> CurveRows:
@@ -47,14 +51,20 @@ class Report:
         events = np.array([tallies[strategy, "events", cause] for cause in self.causes])
         return risk_curves(self.causes, events, tallies[strategy, "at risk"])
 
-    def simulated_curves(self, simulated: Tallies) -> Iterator[ReportedCurve]:
-        for group in self.groups:
-            tallies = group.of(simulated)
+    def simulated_curves(self, simulated: Tallies) -> list[ReportedCurve]:
+        curves = [curve for group in self.groups for curve in self._of_group(group, group.of(simulated))]
+        return [*curves, *between_curves(curves, self.compared)]
+
+    def _of_group(self, group: Group, tallies: Tallies) -> Iterator[ReportedCurve]:
+        if self.causes:
             curves = contrasts({name: self.risks(tallies, name) for name in self.strategies}, self.reference)
             yield from at_periods(curves, group.reported, group.term)
+        for measure in self.measures:
+            means = measure.means(tallies, self.strategies, self.reference)
+            yield from at_periods(means, np.array([measure.period]), group.term)
 
     def observed_curves(self, observed: Tallies) -> Iterator[ReportedCurve]:
-        for group in self.groups:
+        for group in self.groups if self.causes else ():
             tallies = group.of(observed)
             nobody = 1.0 if tallies["at risk", self.causes[0]].any() else np.nan
             risks = observed_risks(self.causes, tallies)
@@ -68,7 +78,7 @@ class Report:
         errors_by_key: dict[Key, float] = {}
         for same in zip(*map(self.simulated_curves, repeats), strict=True):
             key, periods, _ = same[0]
-            if key.quantity in ("risk", "risk_difference"):
+            if key.quantity in ("risk", "risk_difference", "mean", "mean_difference"):
                 errors = np.std([values for _, _, values in same], axis=0, ddof=1).tolist()
                 errors_by_key |= zip(
                     self._rows.over_time(key._replace(quantity=f"{key.quantity}_mc_error"), periods),
@@ -77,11 +87,12 @@ class Report:
                 )
         return errors_by_key
 
-    def noisy_risks(self, errors: Mapping[Key, float], observed: Tallies) -> Iterator[Note]:
+    def noisy_estimates(self, errors: Mapping[Key, float], observed: Tallies) -> Iterator[Note]:
         """Without a bootstrap, the standard error of the data's own risk is the measure of the simulation's noise."""
         everybody = self.groups[0]
         data = everybody.of(observed)
-        risks = observed_risks(self.causes, data)
+        risks = observed_risks(self.causes, data) if self.causes else {}
+        measures = {measure.name: measure for measure in self.measures}
         last = everybody.reported[-1]
         shares = {}
         for key, error in errors.items():
@@ -90,10 +101,15 @@ class Report:
                 shares[key._replace(quantity=key.quantity.removesuffix("_mc_error"))] = (
                     error / se if se else 0.0
                 )
+            elif not key.term and key.outcome in measures:
+                _, sd, people = measures[key.outcome].observed(data)
+                shares[key._replace(quantity=key.quantity.removesuffix("_mc_error"))] = (
+                    error * people**0.5 / sd if sd else 0.0
+                )
         if shares and (worst := max(shares.values())) > NOTICEABLE_NOISE:
-            yield too_few_samples(
-                max(shares, key=shares.__getitem__), worst, "the observed risk's standard error"
-            )
+            key = max(shares, key=shares.__getitem__)
+            what = "mean" if key.outcome in measures else "risk"
+            yield too_few_samples(key, worst, f"the observed {what}'s standard error")
 
     def course(
         self, simulated: Tallies, observed: Tallies, described: Sequence[str], people: Floats
@@ -116,6 +132,11 @@ class Report:
                 means[Key("rate", NATURAL, cause, term)] = drawn[NATURAL, "events", cause].sum() / time.sum()
                 rate = seen["events", cause].sum() / seen["at risk", self.causes[0]].sum()
                 means[Key("observed_rate", NATURAL, cause, term)] = rate
+            for measure in self.measures:
+                time_measured = measure.period + self.origin
+                means[Key("observed_mean", NATURAL, measure.name, term, time_measured)] = measure.observed(
+                    seen
+                )[0]
             for label in described:
                 sources = {
                     "": (time, drawn[NATURAL, "sum", label], drawn[NATURAL, "squares", label]),
@@ -139,28 +160,11 @@ class Report:
         """Where the natural course leaves the data by more than chance would explain, and by enough to matter."""
         notes: list[Note] = []
         for group in self.groups:
-            seen = group.of(observed)
             within = f" in {group.term}" if group.term else ""
-            natural = self.risks(group.of(simulated), NATURAL)
-            data = observed_risks(self.causes, seen)
-            at_risk = seen["at risk", self.causes[0]]
-            hazard = share(np.sum([seen["events", cause] for cause in self.causes], axis=0), at_risk)
-            ends = np.arange(len(at_risk), dtype=float) + self.origin
-            notes += thin_start(f"observed_risk{within}", hazard, at_risk, ends)
-            for cause in self.causes if risks else ():
-                events = seen["events", cause]
-                gap = np.nan_to_num(np.abs(natural[cause] - data[cause]))
-                judged = (events.cumsum() >= 20) & (seen["at risk", cause] >= 20)
-                far = judged & (gap > 3 * rough_error(data[cause], events)) & (gap > 0.1 * data[cause])
-                if far.any():
-                    k = int(np.argmax(gap * far))
-                    notes.append(
-                        warning(
-                            f"the natural course parts from the data{within}: the risk of '{cause}' by "
-                            f"{shown(k + self.origin)} is {natural[cause][k]:.3g}, against "
-                            f"{data[cause][k]:.3g} observed. Check the models, and `while`."
-                        )
-                    )
+            if self.causes:
+                notes += self._partings_of_risks(group.of(simulated), group.of(observed), within, risks)
+            for measure in self.measures if risks else ():
+                notes += measure.parting(group.of(simulated), group.of(observed), within)
         for key, mean in course.items():
             if key.quantity == "mean" and key.time is None and not key.term:
                 seen_mean, sd = (
@@ -174,3 +178,25 @@ class Report:
                         )
                     )
         return notes
+
+    def _partings_of_risks(
+        self, simulated: Tallies, seen: Tallies, within: str, risks: bool
+    ) -> Iterator[Note]:
+        natural = self.risks(simulated, NATURAL)
+        data = observed_risks(self.causes, seen)
+        at_risk = seen["at risk", self.causes[0]]
+        hazard = share(np.sum([seen["events", cause] for cause in self.causes], axis=0), at_risk)
+        ends = np.arange(len(at_risk), dtype=float) + self.origin
+        yield from thin_start(f"observed_risk{within}", hazard, at_risk, ends)
+        for cause in self.causes if risks else ():
+            events = seen["events", cause]
+            gap = np.nan_to_num(np.abs(natural[cause] - data[cause]))
+            judged = (events.cumsum() >= 20) & (seen["at risk", cause] >= 20)
+            far = judged & (gap > 3 * rough_error(data[cause], events)) & (gap > 0.1 * data[cause])
+            if far.any():
+                k = int(np.argmax(gap * far))
+                yield warning(
+                    f"the natural course parts from the data{within}: the risk of '{cause}' by "
+                    f"{shown(k + self.origin)} is {natural[cause][k]:.3g}, against "
+                    f"{data[cause][k]:.3g} observed. Check the models, and `while`."
+                )

@@ -12,9 +12,10 @@ from cohortq.analysis.sample import Sampler
 from cohortq.analysis.streams import Stream
 from cohortq.analysis.times import thin_start
 from cohortq.analysis.weights.weighting import Weighting
-from cohortq.common.arrays import Floats
+from cohortq.common.arrays import Floats, Ints
 from cohortq.common.notes import Note, information, warning
 from cohortq.data.cohort import Cohort
+from cohortq.data.strata import crossed
 from cohortq.errors import shown
 from cohortq.kernels.curves import influence_products
 from cohortq.language.tree import Expression
@@ -50,6 +51,8 @@ class KaplanMeierEstimator(Estimator):
             partial(Steps, cohort, sample, options.causes, options.times, options.rmst_from),
         )
         self._count = cohort.count(sample.rows)
+        self._sampling = cohort.sampling_weights_if_any(sample.rows)
+        self._unit = cohort.units(sample.rows)
         self._followers = [_followers(strategy, sampler, cohort) for strategy in strategies]
         self._rows = [followers.positions for followers in self._followers]
         if observed is not None:
@@ -71,7 +74,7 @@ class KaplanMeierEstimator(Estimator):
                 weights.append(total)
             else:
                 weights.append(self._weighting.under(followers.intervention, counts))
-        return weights
+        return weights if self._sampling is None else [weight * self._sampling for weight in weights]
 
     def _curves(self, weights: list[Floats], count: Floats) -> list[Curve]:
         steps = self._steps
@@ -110,15 +113,18 @@ class KaplanMeierEstimator(Estimator):
         """Each statistic's variance, and its covariance with the reference's."""
         steps = self._steps
         jumps, drift = (np.array(part) for part in zip(*(curve.influence() for curve in curves), strict=True))
-        rows = np.concatenate(self._rows)
-        weights = np.concatenate(
-            [weight[of] for weight, of in zip(self._full_weights, self._rows, strict=True)]
+        person, unit = _in_order_of_units(steps.person, self._unit)
+        rows = (
+            [of[person[of].argsort(kind="stable")] for of in self._rows]
+            if person is not steps.person
+            else self._rows
         )
-        bounds = np.append(0, np.cumsum([len(of) for of in self._rows]))
+        weights = np.concatenate([weight[of] for weight, of in zip(self._full_weights, rows, strict=True)])
+        bounds = np.append(0, np.cumsum([len(of) for of in rows]))
         return influence_products(
-            rows, bounds, weights, steps.person, steps.first, steps.last, steps.cause, self._count, jumps, drift,
-            np.nan_to_num(self._statistics(curves)), curves[0].elapsed[steps.reported], steps.reported,
-            self._names.index(self._reference),
+            np.concatenate(rows), bounds, weights, person, unit, steps.first, steps.last, steps.cause, self._count,
+            jumps, drift, np.nan_to_num(self._statistics(curves)), curves[0].elapsed[steps.reported],
+            steps.reported, self._names.index(self._reference),
         )  # fmt: skip
 
     def estimate(self, stream: Stream) -> Estimates:
@@ -222,3 +228,13 @@ def _followers(strategy: Strategy, sampler: Sampler, cohort: Cohort) -> Follower
     if not strategy.takes_all_weights and strategy.rules:
         return build()
     return cohort.shared((sampler.key, "followers", *strategy.tests), build)
+
+
+def _in_order_of_units(person: Ints, unit: Ints) -> tuple[Ints, Ints]:
+    """Each row's person, numbered so that a unit's people are together, and each of those people's unit."""
+    if np.array_equal(person, unit):
+        return person, np.arange(person[-1] + 1)
+    renumbered = crossed(unit, person)
+    unit_of_person = np.empty(renumbered.max() + 1, np.int64)
+    unit_of_person[renumbered] = unit
+    return renumbered, unit_of_person

@@ -2,11 +2,13 @@
 
 import json
 from collections.abc import Iterator, Mapping
+from itertools import product
 
 import numpy as np
 
 from cohortq.analysis.contract import Context, Method
 from cohortq.analysis.estimand import Estimand
+from cohortq.analysis.outcomes import Outcomes
 from cohortq.analysis.sample import Sampler
 from cohortq.analysis.weights.doubts import (
     confounded_before_entry,
@@ -31,6 +33,7 @@ _MOST_GROUPS = 100
 
 class WeightedKaplanMeier(Method):
     Options = KaplanMeierOptions
+    honours = ("sampling_weight", "cluster", "split")
 
     def __init__(self, options: KaplanMeierOptions, cohort: Cohort, context: Context) -> None:
         super().__init__(options, cohort, context)
@@ -48,18 +51,35 @@ class WeightedKaplanMeier(Method):
         rules = _compiled_rules(options, cohort)
         tests = [Call("==", (Name(variable), rule)) for of in rules.values() for variable, rule in of.items()]
         self.sampler = Sampler(
-            options, options.causes, cohort, context.terms, where, [*tests, *map(Name, options.by)]
+            options,
+            Outcomes(tuple(options.causes)),
+            cohort,
+            context.terms,
+            where,
+            [*tests, *map(Name, options.by)],
         )
         self.strategies = self._groups(cohort) if options.by else self._weighted(rules, cohort)
         self.compared_with = self._reference()
         if options.strategies and self.compared_with != NATURAL and NATURAL not in options.strategies:
             del self.strategies[0]
+        self.ratios = ["risk_ratio"] * (len(self.strategies) > 1)
         self.estimand = Estimand(
-            tuple(options.causes),
+            () if self._is_of_the_exposed() else tuple(options.causes),
             self.compared_with,
             json.dumps(options.strategies),
             rmst_from=options.rmst_from,
         )
+
+    def _is_of_the_exposed(self) -> bool:
+        """Then every curve must be, or a contrast would compare different people."""
+        entries = [entry for entry in self.sampler.entries if entry.is_for_the_exposed]
+        for entry, strategy in product(entries, self.strategies):
+            if strategy.rules and (strategy.random or entry in strategy.left_alone):
+                raise InputError(
+                    f'strategies.{strategy.name}: with estimand = "exposed" in {entry.place}, a strategy must set '
+                    f"'{entry.column}', and not from its own value. Change the rule, or remove `estimand`."
+                )
+        return bool(entries)
 
     def _weighted(self, rules: Mapping[str, Rules], cohort: Cohort) -> list[Strategy]:
         return [
@@ -98,7 +118,7 @@ class WeightedKaplanMeier(Method):
         cohort = self._cohort
         sampler = self.sampler
         notes = [*sampler.doubts(cohort), *self._misdirected_weights()]
-        notes += self.known_weights() if self.options.weights else []
+        notes += self.known_weights(self.options.weights)
         if self.options.by:
             return notes + sampler.confounding_left(cohort)
         for strategy in self.strategies:

@@ -16,8 +16,9 @@ from cohortq.data.cohort import Cohort
 from cohortq.errors import EstimationError, InputError, located, suggest
 from cohortq.methods import METHODS
 from cohortq.results.batch import Batch
+from cohortq.results.e_values import HAVE_E_VALUES, NEED_FREQUENCY
 from cohortq.spec.misplaced import misplaced_keys
-from cohortq.spec.schema import Spec, validated
+from cohortq.spec.schema import Data, Spec, validated
 from cohortq.spec.words import words_of
 from cohortq.study.collector import Collector, Trace
 from cohortq.study.third_party import find_method
@@ -117,12 +118,40 @@ class Plan(ABC):
                 simulated=self.spec.simulation is not None,
             )
             with in_analysis(name), one_thread():
+                _require_honoured(self.spec.data, kind, given["method"])
                 methods[name] = kind(options, cohort, context)
+                _require_ratios(
+                    methods[name], getattr(options, "e_value", False) if given["method"] in METHODS else False
+                )
         return methods
 
     def _describe_analyses(self) -> str:
         return "Analyses: " + ", ".join(
             f"{name} ({given['method']})" for name, given in self.spec.analyses.items()
+        )
+
+
+def _require_honoured(data: Data, kind: type[Method], name: str) -> None:
+    """Imputed copies are analysed one at a time, which any method can do."""
+    for key in data.design_keys:
+        if key != "imputation" and key not in kind.honours:
+            able = ", ".join(f"`{other}`" for other, method in METHODS.items() if key in method.honours)
+            raise InputError(
+                f"the method '{name}' cannot honour `{key}` in [data]. Run it in a study without that key, or use one "
+                f"of {able}."
+            )
+
+
+def _require_ratios(method: Method, e_value: bool | str) -> None:
+    ratios = [name for name in method.ratios if name in HAVE_E_VALUES]
+    if e_value and not ratios:
+        raise InputError(
+            "e_value: this analysis gives no ratio of risks, rates, hazards or odds. Remove this key."
+        )
+    if e_value is True and (unclear := [name for name in ratios if name in NEED_FREQUENCY]):
+        raise InputError(
+            f'e_value: that of `{unclear[0]}` depends on how common the outcome is. Write "rare" if under 15% have it '
+            'by the end of follow-up, and otherwise "common".'
         )
 
 

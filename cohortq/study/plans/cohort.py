@@ -6,10 +6,11 @@ from functools import partial
 
 import numpy as np
 
+from cohortq.analysis.contract import Estimator
 from cohortq.analysis.speedups import EstimatesInParts
 from cohortq.common.arrays import Floats
 from cohortq.common.notes import Note
-from cohortq.data.build import build_cohort
+from cohortq.data.build import build_cohorts
 from cohortq.data.cohort import Cohort
 from cohortq.data.columns import described_types, near_duplicates
 from cohortq.data.leap_years import near_boundaries
@@ -22,6 +23,7 @@ from cohortq.results.vocabulary import Key
 from cohortq.spec.schema import Spec
 from cohortq.spec.words import endings
 from cohortq.study.collector import Collector
+from cohortq.study.imputation import ImputedEstimator
 from cohortq.study.plans.base import OVERHEAD, WORK_A_SECOND, Plan, in_analysis, one_thread
 from cohortq.study.resampling import Resampler
 
@@ -31,11 +33,23 @@ class CohortPlan(Plan):
         super().__init__(spec)
         self.scenarios = [""]
         self.replicates = spec.bootstrap.replicates
-        self.cohort = build_cohort(table, spec.data)
+        self.copies = build_cohorts(
+            table, spec.data, set(endings(spec.analyses))
+        )  # imputed ones, or only one
+        self.cohort = self.copies[0]
         with located("bootstrap.strata"):
-            self.resampler = Resampler(self.cohort, spec.bootstrap.strata)
+            self.resampler = Resampler(self.copies, spec.bootstrap.strata)
         self.methods = self._compile(self.cohort)
         self._table = table
+        self._estimators: dict[str, Estimator] = {}
+
+    def estimator(self, name: str) -> Estimator:
+        if name not in self._estimators:
+            method = self.methods[name]
+            self._estimators[name] = (
+                ImputedEstimator(method, self.copies) if self.copies[1:] else method.reference
+            )
+        return self._estimators[name]
 
     @property
     def columns_used(self) -> set[str]:
@@ -61,9 +75,9 @@ class CohortPlan(Plan):
 
     def check(self) -> float:
         work = 0.0
-        for name, method in self.methods.items():
+        for name in self.methods:
             with in_analysis(name):
-                work += OVERHEAD + method.reference.work
+                work += OVERHEAD + self.estimator(name).work
         return work / WORK_A_SECOND
 
     def describe(self) -> list[str]:
@@ -77,6 +91,7 @@ class CohortPlan(Plan):
         bootstrap = counted(self.replicates, "resample") if self.replicates else "none"
         return [
             f"Data: {size}{left}",
+            *self._describe_design(),
             "Types:",
             *described_types(self._table),
             *_describe_cohort(self.cohort, list(dict.fromkeys(endings(self.spec.analyses)))),
@@ -84,8 +99,19 @@ class CohortPlan(Plan):
             f"Bootstrap: {bootstrap}",
         ]
 
+    def _describe_design(self) -> Iterator[str]:
+        cohort = self.cohort
+        data = self.spec.data
+        if data.imputation:
+            yield f"Imputed copies: {len(self.copies)}. These figures are of the first"
+        if data.cluster:
+            yield f"Clusters: {cohort.units(cohort.at_risk).max() + 1:,}, by {data.cluster}"
+        if data.sampling_weight:
+            weights = cohort[data.sampling_weight][cohort.at_risk]
+            yield f"Sampling weights: {weights.min():.6g} to {weights.max():.6g}"
+
     def _in_parts(self) -> dict[str, EstimatesInParts]:
-        estimators = {name: method.reference for name, method in self.methods.items()}
+        estimators = {name: self.estimator(name) for name in self.methods}
         return {
             name: estimator
             for name, estimator in estimators.items()
@@ -118,10 +144,10 @@ class CohortPlan(Plan):
     def _reference(self, scenario: str) -> Batch:
         collector = Collector("", 0, 1, self.spec.bootstrap.level)
         explained = {}
-        for name, method in self.methods.items():
+        for name in self.methods:
             stream = self._stream("", 0, f"analysis {name}")
-            if collector.attempt(0, name, partial(method.reference.estimate, stream)):
-                explained[name] = method.reference.explain(stream)
+            if collector.attempt(0, name, partial(self.estimator(name).estimate, stream)):
+                explained[name] = self.estimator(name).explain(stream)
         batch = collector.batch()
         batch.simulated = {
             name: explanation.simulated for name, explanation in explained.items() if explanation.simulated
@@ -142,9 +168,9 @@ class CohortPlan(Plan):
         for replicate in numbers:
             yield
             counts = self.counts(replicate)
-            for name, method in self.methods.items():
+            for name in self.methods:
                 stream = self._stream("", replicate, f"analysis {name}")
-                collector.attempt(replicate, name, partial(method.reference.resample, counts, stream))
+                collector.attempt(replicate, name, partial(self.estimator(name).resample, counts, stream))
 
 
 def _describe_cohort(cohort: Cohort, events: list[str]) -> list[str]:

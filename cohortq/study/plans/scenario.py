@@ -8,12 +8,15 @@ import numpy as np
 from cohortq.analysis.speedups import EstimatesMany, PooledEstimates
 from cohortq.analysis.streams import Stream
 from cohortq.common.arrays import Floats
+from cohortq.data.build import as_designed
 from cohortq.data.cohort import Cohort
 from cohortq.data.derive import build_layout
 from cohortq.data.pooled import PooledCohorts, reduced
+from cohortq.data.split import before_split
 from cohortq.errors import EstimationError, InputError
 from cohortq.generators.base import Generator
 from cohortq.spec.schema import Spec
+from cohortq.spec.words import endings
 
 
 class Scenario:
@@ -22,6 +25,7 @@ class Scenario:
         columns = self.columns(pilot)
         self._names = list(columns)
         self._layout = build_layout(generator.describe(spec.data), generator.scope(columns))
+        self._endings = set(endings(spec.analyses))
         self.pilot = self.cohort(columns)
 
     def columns(self, stream: Stream) -> dict[str, Floats]:
@@ -29,7 +33,9 @@ class Scenario:
 
     def cohort(self, columns: dict[str, Floats]) -> Cohort:
         person = columns["id"].astype(np.int64) - 1
-        return Cohort(self._layout, person, columns.__getitem__, lambda row: f"generated row {row + 1}")
+        layout = before_split(self._layout)
+        generated = Cohort(layout, person, columns.__getitem__, lambda row: f"generated row {row + 1}")
+        return as_designed(generated, self._layout, self._endings)
 
     def estimate_together(
         self, methods: Mapping[str, EstimatesMany], data: Iterable[dict[str, Floats]]

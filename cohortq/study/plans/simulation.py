@@ -49,6 +49,11 @@ class SimulationPlan(Plan):
         if kind.needs_data != (table is not None):
             wanted = "needs a cohort. Give one" if kind.needs_data else "makes its own data. Give it none"
             raise InputError(f"data.path: the generator '{simulation.generator}' {wanted}.")
+        for key in spec.data.design_keys:
+            if key == "imputation" or table is not None:
+                raise InputError(
+                    f"data.{key}: the generator '{simulation.generator}' cannot honour this. Remove it."
+                )
         if table is not None:
             cohort = build_cohort(table, spec.data)
             source = Source(cohort, spec.data.id, cache(partial(self._gformula, cohort)))
@@ -108,7 +113,7 @@ class SimulationPlan(Plan):
                     work += (OVERHEAD + method.reference.work) / gain
             most = max(most, work + _WORK_A_ROW * self.scenario(name)[0].pilot.size, OVERHEAD)
         with located("bootstrap.strata"):
-            Resampler(self.scenario(self.scenarios[-1])[0].pilot, self.spec.bootstrap.strata)
+            Resampler([self.scenario(self.scenarios[-1])[0].pilot], self.spec.bootstrap.strata)
         return most * (1 + self.spec.bootstrap.replicates) / WORK_A_SECOND
 
     def describe(self) -> list[str]:
@@ -219,7 +224,7 @@ class SimulationPlan(Plan):
         estimates = estimator.estimate(stream)
         if bootstrap.replicates:
             estimates, complete = bootstrapped(
-                estimates, estimator, Resampler(cohort, bootstrap.strata), bootstrap, stream
+                estimates, estimator, Resampler([cohort], bootstrap.strata), bootstrap, stream
             )
             if not complete:
                 short()

@@ -6,20 +6,25 @@ from statistics import NormalDist
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
-from cohortq_service.report.drawing import curve, dots, legend, name_rows, panels, rule, style
+from cohortq_service.report.drawing import curve, dots, interval_plot, legend, name_rows, panels, rule, style
 
 Drawn = Iterator[tuple[str, str, Figure]]  # a short name, a caption, the figure
-_RATIOS = {"hr": "Hazard ratio", "rr": "Risk ratio", "time_ratio": "Time ratio"}
+_RATIOS = {
+    "hr": "Hazard ratio",
+    "rr": "Risk ratio",
+    "or": "Odds ratio",
+    "rate_ratio": "Rate ratio",
+    "time_ratio": "Time ratio",
+}
 
 
-def _of(rows: pd.DataFrame, quantity: str) -> pd.DataFrame:
+def rows_of(rows: pd.DataFrame, quantity: str) -> pd.DataFrame:
     return rows[(rows["quantity"] == quantity) & rows["estimate"].notna()]
 
 
 def _overall_curves(rows: pd.DataFrame, quantity: str) -> pd.DataFrame:
-    curves = _of(rows, quantity)
+    curves = rows_of(rows, quantity)
     return curves[(curves["term"] == "") & curves["time"].notna()]
 
 
@@ -81,22 +86,16 @@ def natural_course(rows: pd.DataFrame, time: str) -> Drawn:
 
 def forest(rows: pd.DataFrame) -> Drawn:
     for quantity, title in _RATIOS.items():
-        ratios = _of(rows, quantity)
-        if len(ratios := ratios[ratios["term"] != ""].head(40)):
-            figure, (axes,) = panels([""], height=0.5 + 0.28 * len(ratios))
-            dots(axes, range(len(ratios)), ratios["estimate"], ratios["lower"], ratios["upper"])
-            name_rows(axes, list(ratios["term"]))
-            rule(axes, x=1)
-            axes.set_xlabel(title.lower())
-            if axes.get_xlim()[1] > 8 * min(1.0, ratios[["estimate", "lower"]].min().min()):
-                axes.set_xscale("log")
-                low, high = axes.get_xlim()
-                axes.xaxis.set(
-                    major_locator=LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)),
-                    major_formatter=StrMethodFormatter("{x:g}"),
-                    minor_formatter=NullFormatter(),
-                )
-            yield quantity, f"{title} of each term", figure
+        ratios = rows_of(rows, quantity)
+        if (ratios["term"] != "").any():
+            names = ratios["term"].replace(
+                "", "exposure"
+            )  # beside its modifiers, in a structural nested model
+            yield quantity, f"{title} of each term", interval_plot(ratios, names, title.lower(), null=1)
+    coefficients = rows_of(rows, "coefficient").query("term != 'Intercept'")
+    if len(coefficients):
+        figure = interval_plot(coefficients, coefficients["term"], "coefficient", null=0)
+        yield "coefficient", "Coefficient of each term", figure
 
 
 def weights(rows: pd.DataFrame, time: str) -> Drawn:
@@ -118,7 +117,7 @@ def weights(rows: pd.DataFrame, time: str) -> Drawn:
                 curve(panel, line, order.index(name), name or "all rows")
             panel.set(xlabel=time, ylim=(0, 1.1 * series["estimate"].max()))
         yield "weights", "Weights and effective sample size over time", legend(figure)
-    before, after = (_of(rows, quantity).head(40) for quantity in ("imbalance", "weighted_imbalance"))
+    before, after = (rows_of(rows, quantity).head(40) for quantity in ("imbalance", "weighted_imbalance"))
     if len(before):
         figure, (axes,) = panels([""], height=0.8 + 0.24 * len(before))
         for k, (label, part) in enumerate((("before weighting", before), ("after", after))):
@@ -141,7 +140,7 @@ def weights(rows: pd.DataFrame, time: str) -> Drawn:
 
 
 def test_curve(rows: pd.DataFrame, level: float) -> Drawn:
-    if len(statistics := _of(rows, "test_statistic")):
+    if len(statistics := rows_of(rows, "test_statistic")):
         figure, (axes,) = panels([""])
         axes.plot(
             statistics["term"].str.removeprefix("psi=").astype(float), statistics["estimate"], color="black"

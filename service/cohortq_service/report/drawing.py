@@ -1,14 +1,16 @@
 """The look of all figures. Series differ in line and marker as well as in colour, so they survive grey print."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import pandas as pd
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
 # Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
 _COLOURS = ("#000000", "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 _LINES = ("-", "--", "-.", ":", (0, (6, 1, 1, 1, 1, 1)), (0, (8, 3)), (0, (1, 3)))
+_MOST_LINES = 40
 _MARKERS = "osD^vP*"
 SETTINGS: Any = {
     "text.parse_math": False,  # a $ in a user's name is not mathematics
@@ -95,3 +97,24 @@ def rule(axes: Any, *, x: float | None = None, y: float | None = None) -> None:
     (axes.axhline if x is None else axes.axvline)(
         y if x is None else x, color="0.55", linewidth=0.8, zorder=0
     )
+
+
+def interval_plot(rows: pd.DataFrame, names: Iterable[str], label: str, null: float | None) -> Figure:
+    """An estimate and its interval on each line. Ratios, whose `null` is 1, get a log axis if they range widely."""
+    rows = rows.head(_MOST_LINES)
+    figure, (axes,) = panels([""], height=0.5 + 0.28 * len(rows))
+    dots(axes, range(len(rows)), rows["estimate"], rows["lower"], rows["upper"])
+    name_rows(axes, list(names)[:_MOST_LINES])
+    axes.set_xlabel(label)
+    if null is not None:
+        rule(axes, x=null)
+    least = rows[["estimate", "lower"]].min().min()
+    if null == 1 and rows["estimate"].min() > 0 and axes.get_xlim()[1] > 8 * min(1.0, least):
+        axes.set_xscale("log")
+        low, high = axes.get_xlim()
+        axes.xaxis.set(
+            major_locator=LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)),
+            major_formatter=StrMethodFormatter("{x:g}"),
+            minor_formatter=NullFormatter(),
+        )
+    return figure

@@ -17,10 +17,10 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from cohortq.common.notes import for_reading
-from cohortq.errors import InputError
+from cohortq.errors import InputError, counted
 from cohortq_service import display
 from cohortq_service.findings import Findings
-from cohortq_service.report import cohort_figures, simulation_figures
+from cohortq_service.report import cohort_figures, effect_figures, simulation_figures
 from cohortq_service.report.drawing import SETTINGS
 from cohortq_service.report.labels import ValueLabels, with_labels
 
@@ -91,6 +91,11 @@ class Report:
                 cohort_figures.risks(rows, time, reference),
                 cohort_figures.natural_course(rows, time),
                 cohort_figures.forest(rows),
+                effect_figures.rates(rows),
+                effect_figures.means(rows),
+                effect_figures.subgroups(rows),
+                effect_figures.proportionality(rows),
+                effect_figures.e_values(rows),
                 cohort_figures.test_curve(rows, self._level),
                 cohort_figures.weights(rows, time),
             )
@@ -98,11 +103,9 @@ class Report:
 
     def _checks(self, name: str) -> pd.DataFrame:
         """Diagnostics that are one number each, with the data's beside the natural course's."""
-        rows = self._results[(self._results["analysis"] == name) & self._results["time"].isna()]
-        rows = rows[
-            rows["quantity"].map(display.is_diagnostic).astype(bool)
-            & ~rows["quantity"].str.contains("imbalance|test_statistic")
-        ]
+        rows = self._results[self._results["analysis"] == name]
+        is_drawn = rows["quantity"].str.contains("imbalance|test_statistic")
+        rows = rows[display.are_diagnostics(rows) & rows["time"].isna() & ~is_drawn]
         keys = ["quantity", "strategy", "outcome", "term"]
         seen = rows["quantity"].str.startswith("observed_")
         observed = rows[seen].assign(quantity=rows["quantity"][seen].str.removeprefix("observed_"))
@@ -130,8 +133,9 @@ class Report:
             }
             for name, keys in ({} if self._simulation else self._spec["analyses"]).items()
         ]
+        units = "clusters" if self._spec["data"].get("cluster") else "people"
         source = (
-            f"{bootstrap['interval']} intervals from resamples of people"
+            f"{bootstrap['interval']} intervals from resamples of {units}"
             if bootstrap["replicates"]
             else "intervals from each method's own formula, where it has one"
         )
@@ -210,7 +214,10 @@ def _rule(variable: str, rule: Any) -> str:
 
 
 def _given(value: Any) -> Any:
-    """Without the keys that are not set."""
+    """Without the keys that are not set, and without the cells of a table of reference rates."""
+    if isinstance(value, dict) and "rate" in value and isinstance(table := value.get("table"), dict):
+        rows = max(map(len, table.values()))
+        value = value | {"table": f"{counted(rows, 'row')} of {', '.join(table)}, stored with the study"}
     if isinstance(value, dict):
         return {key: _given(item) for key, item in value.items() if item is not None and item != []}
     return value
