@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from itertools import product
 
 from calibration.cells import RESAMPLES, Keys, Target, Variant
-from calibration.designs import design_variants
+from calibration.designs import ON_PERIODS, design_variants
 from calibration.regressions import recurring, spared
 from calibration.weights import weighted_variants
 from calibration.worlds import INTERCEPT, World
@@ -48,7 +48,7 @@ def _true_rates() -> Keys:
 
 def rates() -> Iterator[Variant]:
     def analysis(world: World) -> Keys:
-        scales = {"scales": {"age": "40 + t + registered / 3"}, "cuts": {"age": [40, 41.5, 43]}}
+        scales = {"scales": {"age": "40 + t + registered"}, "cuts": {"age": [40, 42, 44]}}
         return {"event": "died", "model": "a + w + sick + age", "where": spared(world), **scales}
 
     def coefficient(world: World) -> Target:
@@ -65,6 +65,11 @@ def rates() -> Iterator[Variant]:
     of_excess = plain.but("an excess rate", {"model": "w + sick", "excess": "a"}, target=excess)
     yield from (plain, of_smr, of_excess)
     yield plain.but("robust", {"robust": True})
+    yield plain.but(
+        "breaks within a period",
+        {"scales": {"age": "40 + t + registered / 3"}},
+        excuses=dict.fromkeys(ON_PERIODS, "passes a break"),
+    )
     yield plain.but("a model of the SMR", {"model": "a", "expected": _true_rates()})
     yield plain.but("complete cases", {"complete_cases": True}, world={"missing": True})
     yield plain.but("recurrent events", recurring, world={"measures": True})

@@ -17,7 +17,7 @@ RESAMPLED_PEOPLE = 1000  # where each replicate has a bootstrap of its own
 RESAMPLED_REPLICATES = 100
 SECOND_LOOK = 4  # times as many, for a cell that misses: among so many, some do by chance
 _LIMIT = 3  # Monte Carlo errors
-_CONSERVATIVE = "take the weights as known"
+_CONSERVATIVE = re.compile("take the weights as known|are a little wide")
 PASSES = ("calibrated", "conservative", "warned", "refused")
 
 
@@ -109,7 +109,7 @@ def _scored(cell: Cell, replicates: int, seed: int) -> Verdict:
     elif not excess_coverage >= -_LIMIT:
         outcome = "too narrow"
     elif excess_coverage > _LIMIT:
-        outcome = "conservative" if any(_CONSERVATIVE in note for note in informed) else "too wide"
+        outcome = "conservative" if any(map(_CONSERVATIVE.search, informed)) else "too wide"
     else:
         outcome = "calibrated"
     said = " | ".join(

@@ -35,16 +35,14 @@ def demo(tmp_path_factory):
     return shell, shell("run", "demo/nhefs.toml").stdout
 
 
-def test_the_readme_shows_what_the_demo_prints(demo):
-    (shown,) = blocks(ROOT / "README.md", "text")
-    assert set(shown.splitlines()) <= set(demo[1].splitlines())
-
-
 @pages_with("sh")
-def test_commands(demo, page):
+def test_commands_and_what_they_print(demo, page):
+    printed = demo[1]
     for line in filter(None, "".join(blocks(page, "sh")).splitlines()):
         done = demo[0].run(shlex.split(line, comments=True))
         assert done.stdout or "Wrote" in done.stderr
+        printed += done.stdout
+    assert set("".join(blocks(page, "text")).splitlines()) <= set(printed.splitlines())
 
 
 @pages_with("toml")

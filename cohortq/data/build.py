@@ -1,6 +1,7 @@
 """The second half of the data's way, which every worker takes: from the stored table to a checked cohort."""
 
 from collections.abc import Collection
+from dataclasses import replace
 from functools import partial
 
 from cohortq.data.arrange import arranged, number_people, sample_values
@@ -14,6 +15,7 @@ from cohortq.data.split import Pieces, before_split
 from cohortq.errors import located
 from cohortq.readers.table import Table
 from cohortq.spec.schema import Data
+from cohortq.spec.words import EXACT_TIMES
 
 
 def build_cohorts(table: Table, data: Data, endings: Collection[str]) -> list[Cohort]:
@@ -21,6 +23,7 @@ def build_cohorts(table: Table, data: Data, endings: Collection[str]) -> list[Co
 
     Derive, arrange, check. The checks come last because they compare each row with the one before.
     """
+    has_exact_times = data.builds_periods and data.exit and all(name in table.columns for name in EXACT_TIMES)
     data = data.as_stored()
     scope = scope_of(table)
     scope.sample = partial(sample_values, table, scope)
@@ -28,7 +31,7 @@ def build_cohorts(table: Table, data: Data, endings: Collection[str]) -> list[Co
         person = number_people(table, data.id)
     with located("data.imputation"):
         copies = copies_in(table, scope, data, person)
-    layout = build_layout(data, scope)
+    layout = replace(build_layout(data, scope), exact_times=EXACT_TIMES if has_exact_times else ())
     cohorts = []
     for copy in copies:
         cohort = arranged(table, before_split(layout), data.id, copy.person, copy.rows)

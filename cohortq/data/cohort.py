@@ -36,6 +36,14 @@ class Layout:
     sampling_weight: str | None = None
     cluster: str | None = None
     split: tuple[float, ...] = ()
+    exact_times: tuple[
+        str, ...
+    ] = ()  # the columns between which a person was followed, within a built period
+
+    @property
+    def clock(self) -> str:
+        """The column of follow-up time, where there is any."""
+        return str(self.time or self.exit)
 
     @property
     def needs_sandwich(self) -> bool:
@@ -216,6 +224,14 @@ class Cohort:
             return self[layout.time], self[layout.time] + 1.0
         assert layout.exit is not None
         return np.zeros(self.size) if layout.entry is None else self[layout.entry], self[layout.exit]
+
+    @property
+    def exact_intervals(self) -> tuple[Floats, Floats]:
+        """As `intervals`, less the part of a built period that is before entry or after exit."""
+        if not self.layout.exact_times:
+            return self.intervals
+        start, end = self.layout.exact_times
+        return self[start], self[end]
 
     @cached_property
     def continues(self) -> Flags:

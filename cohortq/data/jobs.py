@@ -13,12 +13,13 @@ import pandas as pd
 
 from cohortq.common.arrays import Floats, Ints
 from cohortq.common.notes import Note, information, warning
-from cohortq.data.people import FOLLOWED, LAST, File, repeated
+from cohortq.data.people import FOLLOWED, LAST, File, exact_times, repeated
 from cohortq.data.periods import runs, whole_periods
 from cohortq.errors import InputError, Problems, counted, located, shown
 from cohortq.language.calendar import years_between
 from cohortq.readers.table import Table, numbers
 from cohortq.spec.schema import Data, Jobs, Matrix
+from cohortq.spec.words import EXACT_TIMES
 
 AT_WORK = "at_work"
 _LEAST_YEAR = 1000  # no age is so high
@@ -86,8 +87,13 @@ def periods_from_jobs(
     data: Data,
     events: Collection[str],
     notes: list[Note],
+    *,
+    exact: bool = False,
 ) -> Table:
-    """`events` are the people's columns that say how follow-up ended. They are 0 on all rows but the last."""
+    """`events` are the people's columns that say how follow-up ended. They are 0 on all rows but the last.
+
+    With `exact`, each row also says in which part of its period the person was followed.
+    """
     jobs = data.jobs
     assert jobs is not None and data.time
     problems = Problems()
@@ -99,7 +105,7 @@ def periods_from_jobs(
     rates = [*jobs.rates, *(jobs.matrix.rates if jobs.matrix else ())]
     if jobs.matrix is not None:
         jobs_file.column(jobs.matrix.job)  # raises if the spells lack it
-    people_file.refuse_taken("data.jobs", [data.time, FOLLOWED, AT_WORK, LAST, *rates])
+    people_file.refuse_taken("data.jobs", [data.time, FOLLOWED, AT_WORK, LAST, *rates, *EXACT_TIMES * exact])
     problems.raise_any()
 
     spells = _within_follow_up(spells, people.exit, notes)
@@ -117,7 +123,7 @@ def periods_from_jobs(
             )
         if idle := of_people.size - len(np.unique(spells.person)):
             notes.append(information(f"{counted(idle, 'person')} with no job spell: never at work."))
-        return _periods(of_people, people, spells, data.time, jobs, events)
+        return _periods(of_people, people, spells, data.time, jobs, events, exact=exact)
 
 
 def _read_people(file: File, data: Data, jobs: Jobs) -> _People:
@@ -255,13 +261,22 @@ def _person_periods(
 
 
 def _periods(
-    of_people: Table, people: _People, spells: _Spells, time: str, jobs: Jobs, events: Collection[str]
+    of_people: Table,
+    people: _People,
+    spells: _Spells,
+    time: str,
+    jobs: Jobs,
+    events: Collection[str],
+    *,
+    exact: bool,
 ) -> Table:
     def in_periods(times: Floats, person: Ints) -> Floats:
         return people.on_scale(jobs.scale, times, person) / jobs.period
 
     everybody = np.arange(of_people.size)
-    enters, leaves = whole_periods(in_periods(people.entry, everybody), in_periods(people.exit, everybody))
+    entry = in_periods(people.entry, everybody)
+    exit = in_periods(people.exit, everybody)
+    enters, leaves = whole_periods(entry, exit)
     pieces = _pieces(in_periods(spells.start, spells.person), in_periods(spells.end, spells.person))
     worker = spells.person[pieces.spell]
     owner, periods, row = _person_periods(enters, leaves, worker, pieces.period)
@@ -279,4 +294,6 @@ def _periods(
         AT_WORK: numbers((total(np.ones(len(spells.person))) > 0).astype(float)),
     }
     columns |= {name: numbers(total(rate)) for name, rate in spells.rates.items()}
+    if exact:
+        columns |= exact_times(periods, entry[owner], exit[owner])
     return Table(columns, len(periods))

@@ -17,7 +17,7 @@ from cohortq.language.parser import parse
 from cohortq.language.tree import names
 from cohortq.readers.table import Table
 from cohortq.spec.schema import Spec
-from cohortq.spec.words import endings, words_of
+from cohortq.spec.words import endings, needs_exact_times, words_of
 
 
 def load_table(spec: Spec, folder: Path, frame: pd.DataFrame | None, notes: list[Note]) -> tuple[Spec, Table]:
@@ -48,10 +48,11 @@ def _load(spec: Spec, sources: Sources, frame: pd.DataFrame | None) -> tuple[Spe
     if periods_of is None:
         return spec, table
     events = {*endings(spec.analyses), *periods_of.events}
+    exact = needs_exact_times(spec)
     if spells is None:
-        periods = periods_from_visits(table, data, events, sources.notes)
+        periods = periods_from_visits(table, data, events, sources.notes, exact=exact)
     else:
-        periods = periods_from_jobs(table, spells, matrix, data, events, sources.notes)
+        periods = periods_from_jobs(table, spells, matrix, data, events, sources.notes, exact=exact)
     derive = _events_on_last_rows(data.derive, events, table.columns)
     return spec.model_copy(update={"data": data.model_copy(update={"derive": derive})}), periods
 

@@ -14,6 +14,7 @@ from cohortq.language.scope import mend_for_code
 from cohortq.readers.numbers import written
 from cohortq.readers.table import Column, Table, Words, numbers
 from cohortq.readers.text import numbers_of_labels
+from cohortq.spec.words import EXACT_TIMES
 
 FOLLOWED = "followed"
 LAST = "last_period"
@@ -104,3 +105,9 @@ def repeated(people: Table, owner: Ints, events: Collection[str], followed: Flag
         if name in events and not isinstance(column.values, Words):
             columns[name] = replace(column, values=np.where(last, column.values, 0.0))
     return columns | {FOLLOWED: numbers(followed.astype(float)), LAST: numbers(last.astype(float))}
+
+
+def exact_times(periods: Floats, entry: Floats, exit: Floats) -> dict[str, Column]:
+    """The part of each row's period that lies between its person's `entry` and `exit`, which are in periods."""
+    parts = (np.clip(time, periods, periods + 1) for time in (entry, exit))
+    return dict(zip(EXACT_TIMES, map(numbers, parts), strict=True))

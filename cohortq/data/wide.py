@@ -11,13 +11,14 @@ import pyarrow as pa
 
 from cohortq.common.arrays import Flags, Floats, Ints
 from cohortq.common.notes import Note, information
-from cohortq.data.people import FOLLOWED, LAST, File, repeated
+from cohortq.data.people import FOLLOWED, LAST, File, exact_times, repeated
 from cohortq.data.periods import runs, whole_periods
 from cohortq.errors import InputError, Problems, counted, shown, suggest
 from cohortq.readers.numbers import written
 from cohortq.readers.table import Column, Table, Words, numbers
 from cohortq.readers.text import as_words
 from cohortq.spec.schema import Data, Wide
+from cohortq.spec.words import EXACT_TIMES
 
 VISIT = "visit"
 _PLACE = "data.wide"
@@ -26,8 +27,13 @@ _NUMBERED = re.compile(r"(.*?)[_. ]?(\d+(?:\.\d+)?)")
 _Visits = dict[float, str]  # for each period that has a visit, its column
 
 
-def periods_from_visits(of_people: Table, data: Data, events: Collection[str], notes: list[Note]) -> Table:
-    """`events` say how follow-up ended. Those that are not among the visits' columns stand on the last row."""
+def periods_from_visits(
+    of_people: Table, data: Data, events: Collection[str], notes: list[Note], *, exact: bool = False
+) -> Table:
+    """`events` say how follow-up ended. Those that are not among the visits' columns stand on the last row.
+
+    With `exact`, each row also says in which part of its period the person was followed.
+    """
     wide = data.wide
     assert wide is not None and data.id and data.time
     file = File(of_people, "data", Problems(), notes)
@@ -35,7 +41,7 @@ def periods_from_visits(of_people: Table, data: Data, events: Collection[str], n
     visits = {stub: _visits(stub, wide, of_people.columns) for stub in wide.columns}
     periods_of_visits = np.array(sorted({period for of_stub in visits.values() for period in of_stub}))
     measured = {stub: _stacked(file, of_stub, periods_of_visits) for stub, of_stub in visits.items()}
-    file.refuse_taken(_PLACE, [data.time, FOLLOWED, LAST, VISIT, *wide.columns])
+    file.refuse_taken(_PLACE, [data.time, FOLLOWED, LAST, VISIT, *wide.columns, *EXACT_TIMES * exact])
     enters, leaves = _follow_up(file, data, wide, periods_of_visits, measured, events)
     file.problems.raise_any()
 
@@ -61,6 +67,10 @@ def periods_from_visits(of_people: Table, data: Data, events: Collection[str], n
         columns[stub] = _between_visits(column.take(cell), is_visit, between)
         if stub in wide.carry:
             columns[stub] = _carried_forward(stub, columns[stub], owner, notes)
+    if exact:
+        entry = enters if data.entry is None else file.times(data.entry) / wide.period
+        exit = file.times(str(data.exit)) / wide.period
+        columns |= exact_times(periods, entry[owner], exit[owner])
     return Table(columns, len(periods))
 
 

@@ -21,7 +21,8 @@ class TrendScores(NamedTuple):
 
     def chi_squared(self, columns: Ints) -> tuple[float, int]:
         """For some of the formula's columns, with its degrees of freedom. One that varies at one time has none."""
-        basis = np.linalg.qr(self.as_written[columns].T)[0].T
+        is_all = len(columns) == len(self.score)
+        basis = np.eye(len(columns)) if is_all else np.linalg.qr(self.as_written[columns].T)[0].T
         score = basis @ self.score
         variance = basis @ self.variance @ basis.T
         inverted = inverse(variance, variance.diagonal() <= 1e-9 * (basis @ self.whole @ basis.T).diagonal())
@@ -54,7 +55,7 @@ def trend_scores(fit: CoxFit, g: Floats, unit: Ints | None, mixtures: Floats) ->
         residuals = of_trend - explained @ unit_residuals(fit.problem, fit.beta, unit)
         whole = of_trend @ of_trend.T
         variance = residuals @ residuals.T
-    return TrendScores(score, variance, whole, np.linalg.inv(mixtures).T)
+    return TrendScores(score, variance, whole, np.linalg.inv(mixtures).T.astype(float))
 
 
 def _times(problem: cox.Cox, g: Floats) -> cox.Cox:

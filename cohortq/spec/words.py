@@ -7,6 +7,7 @@ from typing import Any
 from cohortq.spec.schema import Spec
 
 _WORD = re.compile(r"""`([^`]+)`|'[^']*'|"[^"]*"|([^\W\d][\w.]*+)(?!\s*\()""")
+EXACT_TIMES = ("followed_from", "followed_to")  # the part of a built period in which a person was followed
 
 
 def words_of(spec: Spec) -> set[str]:
@@ -19,9 +20,16 @@ def words_of(spec: Spec) -> set[str]:
         spec.analyses,
     ]
     parts.append(spec.simulation.optional() if spec.simulation else None)
+    parts.append(list(EXACT_TIMES) if needs_exact_times(spec) else None)
     texts = set(_texts(parts))
     within = {quoted or bare for text in texts for quoted, bare in _WORD.findall(text)}
     return (texts | within) - {""}
+
+
+def needs_exact_times(spec: Spec) -> bool:
+    """Whether periods are built for an analysis that counts person-time, to which a part period is not a whole one."""
+    counts_time = any(given.get("method") == "rates" for given in spec.analyses.values())
+    return counts_time and spec.data.builds_periods and spec.data.exit is not None
 
 
 def _texts(value: Any, key: str = "") -> Iterator[str]:

@@ -41,7 +41,7 @@ def test_an_infinite_coefficient_sorts_to_its_end(ratio, end, options, interval)
     assert f"infinite in {without} of 60 resamples" in notes and "open there" in notes
     assert pick(results, f"log_{ratio}", end, term="rare") == (-np.inf if end == "lower" else np.inf)
     assert pick(results, ratio, end, term="rare") == (0 if end == "lower" else np.inf)
-    assert np.isfinite(results.query("term == 'z'")[["lower", "upper"]]).all(axis=None)
+    assert np.isfinite([pick(results, ratio, limit, term="z") for limit in ("lower", "upper")]).all()
     assert not results.failed.any()
 
 

@@ -9,7 +9,7 @@ from cohortq.readers.files import read_file
 from cohortq.readers.stored import from_parquet, to_parquet
 from cohortq.readers.typing import typed
 from cohortq.spec.schema import Source
-from support.studies import PERIODS, SPELLS, analyse, noted, people, spec, table_of, workers
+from support.studies import PERIODS, SPELLS, analyse, noted, people, pick, spec, table_of, workers
 
 CLEAN = "id,dose,job,ill\n1,0.1,none,1\n2,,None,0\n3,1e3,,1\n"
 
@@ -93,7 +93,7 @@ def test_pandas_types_do_not_matter():
 def test_numbers_that_could_not_be_read_never_pass_for_categories(column, message):
     with pytest.raises(InputError, match=message):
         analyse(people().assign(x=column), SPELLS, model="x")
-    assert len(analyse(people().assign(x=column), SPELLS, model="a")) == 2
+    assert pick(analyse(people().assign(x=column), SPELLS, model="a"), "hr") > 1
 
 
 def changed(frame, row, **values):

@@ -113,7 +113,7 @@ def test_periods_and_spells_are_the_same_follow_up():
 
 def test_an_aliased_term_is_dropped_and_named():
     results, notes = noted(workers(), spec(PERIODS, model="a + z + I(2 * a - z) + t"))
-    assert list(results.term.unique()) == ["a", "z"]
+    assert list(pick(results, "hr", "term")) == ["a", "z"]
     assert "drops 'I(2 * a - z)', 't'" in notes
     assert_allclose(results.estimate, analyse(workers(), PERIODS, model="a + z").estimate, rtol=1e-9)
 
@@ -170,9 +170,10 @@ def test_histories_see_the_rows_that_a_condition_leaves_out(place):
 def test_an_outlier_with_no_risk_is_no_infinite_coefficient():
     frame = people()
     outlier = frame.index[frame.event == 0][0]
-    results = analyse(frame.assign(z=frame.z.mask(frame.index == outlier, -9999)), SPELLS, model="z")
+    options = {"model": "z", "proportionality": False}
+    results = analyse(frame.assign(z=frame.z.mask(frame.index == outlier, -9999)), SPELLS, **options)
     assert_allclose(
-        results.estimate, analyse(frame.drop(index=outlier), SPELLS, model="z").estimate, rtol=1e-8
+        results.estimate, analyse(frame.drop(index=outlier), SPELLS, **options).estimate, rtol=1e-8
     )
 
 

@@ -296,3 +296,48 @@ def test_options_that_were_misunderstood(options, message):
 def test_slips_are_warned_of(shape, changes, message):
     study = spec(shape, method="rates", **{"scales": SCALES, "expected": expected()} | changes)
     assert pd.Series([warned(PEOPLE, study)]).str.contains(message).all()
+
+
+@pytest.mark.parametrize("store", ["all", "used"])
+@pytest.mark.parametrize("source", ["jobs", "wide"])
+def test_built_periods_count_only_the_time_between_entry_and_exit(tmp_path, source, store):
+    """Whole years would give these two 10 years, and not 7."""
+    frame = TWO.assign(id=[1, 2], start=[41.25, 44.5], end=[47.25, 45.5], bmi_40=25)
+    (tmp_path / "jobs.csv").write_text("id,hired,left\n1,30,43\n2,44,45\n")
+    builders = {
+        "jobs": {"path": str(tmp_path / "jobs.csv"), "start": "hired", "end": "left"},
+        "wide": {"columns": ["bmi"]},
+    }
+    options = {
+        "scales": {"age": "t", "year": "t + born"},
+        "by": "age",
+        "expected": {"table": SMALL, "rate": "r", "per": 100},
+    }
+    periods = {**AGES, "id": "id", "time": "years", "store": store, source: builders[source]}
+    results = rates(frame, periods, **options)
+    assert_allclose(pick(results, "person_time"), [7, 4.25, 2.75])
+    assert_allclose(results.estimate, rates(frame, AGES, **options).estimate)
+
+
+@pytest.mark.parametrize("options", [{"model": "a + age"}, {"by": "age"}])
+def test_a_break_within_a_period_gets_a_warning(options):
+    def warnings(age, **keys):
+        scales = {"scales": {"age": age}, "cuts": {"age": [0, 2, 4, 6]}}
+        return warned(workers(), spec(PERIODS, method="rates", **scales, **keys))
+
+    assert "within which 'age' passes a break" in warnings("t + 0.5", **options)
+    assert not warnings("t + 1", **options)
+    assert not warnings("t + 0.5", model="a")
+
+
+@pytest.mark.parametrize("age", ["t - born", "years(born, t)", "floor(t - born)"])
+@pytest.mark.parametrize(
+    "shape", [{"id": "id", "time": "year"}, {"id": "id", "entry": "start", "exit": "end"}]
+)
+def test_calendar_time_goes_with_dates(shape, age):
+    """Born on New Year's Day 1950, he is 40 for all of 1990, and 41 for all of 1991."""
+    days = pd.to_datetime(["1990-01-01", "1991-01-01", "1992-01-01"])
+    frame = pd.DataFrame({"id": 1, "year": [1990, 1991], "start": days[:2], "end": days[1:], "event": [0, 1]})
+    frame["born"] = pd.Timestamp("1950-01-01")
+    results = rates(frame, shape, scales={"age": age}, cuts={"age": [40, 41]}, by="age")
+    assert_allclose(pick(results, "person_time"), [2, 1, 1], rtol=1e-8)

@@ -83,7 +83,7 @@ def test_people_at_risk_are_drawn_within_their_strata():
 
 
 def test_a_stratum_must_be_fixed():
-    with pytest.raises(InputError, match=r"bootstrap\.strata: a person's stratum changes"):
+    with pytest.raises(InputError, match=r"bootstrap\.strata: 'sick' changes within a person"):
         noted(workers(), study(workers(), PERIODS, {"strata": "sick"}, model="a"))
 
 
@@ -98,7 +98,7 @@ def test_intervals_come_from_the_replicates(interval):
     assert_allclose(results.se[0], point.se[0], rtol=0.1)
     normal = point.estimate[0] + np.array([-1, 1]) * 1.6448536269514722 * draws.std(ddof=1)
     bounds = np.quantile(draws, [0.05, 0.95]) if interval == "percentile" else normal
-    assert_allclose(results[["lower", "upper"]], [bounds, np.exp(bounds)], rtol=1e-5)
+    assert_allclose(results[["lower", "upper"]][:2], [bounds, np.exp(bounds)], rtol=1e-5)
 
 
 def test_results_depend_on_neither_row_order_nor_other_analyses_nor_chunks():
@@ -117,7 +117,7 @@ def test_results_depend_on_neither_row_order_nor_other_analyses_nor_chunks():
 def test_a_resample_without_the_reference_level_fails_for_that_factor_alone():
     frame = people()
     frame.loc[frame.index[(frame.event == 1) & (frame.time == 5)][:2], "group"] = "few"
-    source = study(frame, SPELLS, {"replicates": 200}, model="z + group")
+    source = study(frame, SPELLS, {"replicates": 200}, model="z + group", proportionality=False)
     results, notes = noted(frame, source)
     resampler, rare = prepare_study(source, data=frame).plan.resampler, frame.group == "few"
     without = sum(

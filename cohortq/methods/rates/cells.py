@@ -16,7 +16,7 @@ from cohortq.language.checker import number
 from cohortq.language.evaluate import evaluate
 from cohortq.language.formula import Formula, compile_formula
 from cohortq.language.parser import parse
-from cohortq.language.scope import PLAIN, Scope
+from cohortq.language.scope import Scope
 from cohortq.language.tree import names
 from cohortq.methods.rates.person_time import PIECES_A_BLOCK, PersonTime, Pieces
 from cohortq.methods.rates.row_parts import RowParts
@@ -35,7 +35,7 @@ class RateFormula:
         scope: Scope,
         terms: Mapping[str, str],
     ) -> None:
-        self.parts = RowParts(scope, dict.fromkeys(scales, PLAIN))
+        self.parts = RowParts(scope, dict.fromkeys(scales))
         with located("model"):
             written = compile_formula(model, self.parts.scope, terms)
             lifted = {f: replace(f, tree=self.parts.lifted(f.tree, f.source)) for f in written.factors}

@@ -1,6 +1,5 @@
 """An analysis of rates, compiled, and on one data set."""
 
-import math
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
@@ -16,16 +15,16 @@ from cohortq.analysis.streams import Stream
 from cohortq.analysis.terms import Terms
 from cohortq.analysis.weights.weighting import Weighting
 from cohortq.common.arrays import Floats
-from cohortq.common.notes import Note, warning
+from cohortq.common.notes import Note
 from cohortq.data.cohort import Cohort
 from cohortq.data.periods import TIME
 from cohortq.errors import EstimationError, InputError, located
 from cohortq.kernels.newton import Maximum
 from cohortq.language.checker import condition, number
 from cohortq.language.parser import parse
-from cohortq.language.scope import Traits
 from cohortq.language.tree import Expression, Name, names
 from cohortq.methods.rates.cells import CellMaker, RateFormula
+from cohortq.methods.rates.doubts import doubts_of_table, doubts_of_whole_periods
 from cohortq.methods.rates.model import RateDesign, RateRegression
 from cohortq.methods.rates.options import RatesOptions
 from cohortq.methods.rates.person_time import PersonTime
@@ -33,8 +32,6 @@ from cohortq.methods.rates.reference import ReferenceRates
 from cohortq.methods.rates.row_parts import RowParts
 from cohortq.methods.rates.scales import Scale
 from cohortq.methods.rates.totals import Totals
-
-_UNLIKELY_SMR = 50.0  # or 1 over that
 
 
 class Rates(Method):
@@ -50,8 +47,7 @@ class Rates(Method):
         self.robust = is_robust(options, cohort.layout, "`recurrent`" if options.recurrent else None)
         with located("expected"):
             self.table = ReferenceRates(options.expected, options.scales, scope) if options.expected else None
-        clock = str(cohort.layout.time or cohort.layout.exit)
-        self.parts_of_scales = RowParts(scope, {TIME: Traits(date=scope.traits_of(clock).date)})
+        self.parts_of_scales = RowParts(scope, {TIME: cohort.layout.clock})
         self.scales = {name: self._scale(name, source) for name, source in options.scales.items()}
         self.formula = None
         if options.model is not None or options.excess is not None:
@@ -122,7 +118,7 @@ class Rates(Method):
     def doubts(self) -> list[Note]:
         notes = [*self.sampler.doubts(self._cohort), *self.sampler.confounding_left(self._cohort)]
         with suppress(EstimationError):
-            notes += self.reference.doubts_of_table()
+            notes += self.reference.doubts()
         return notes + self.known_weights(self.options.weights)
 
     def prepare(self, cohort: Cohort) -> "RatesEstimator":
@@ -187,28 +183,15 @@ class RatesEstimator(Estimator):
         of_model = Explanation([], []) if self.regression is None else self.regression.explain(self._full)
         return Explanation(notes + of_model.notes, table + of_model.coefficients)
 
-    def doubts_of_table(self) -> Iterator[Note]:
-        """Rates that are looked up at a fixed age, or that are in other units than the person-time."""
-        table = self._method.table
-        if table is None:
-            return
-        for name in table.breaks:
-            if not self._person_time.changes(name):
-                yield warning(
-                    f"the scale '{name}' never changes within a person, so each keeps one reference rate throughout. "
-                    f'If it should run with time, write it in `{TIME}`, as in "{TIME} + age_at_entry".'
-                )
-        events, _, expected = self._totals.overall
-        if not expected:
-            yield warning("no events at all are expected. Check `rate` in `expected`.")
-            return
-        smr = max(events, 1.0) / expected
-        paces = [pace for name in table.breaks if (pace := abs(self._person_time.pace(name))) > 0]
-        other_unit = (
-            paces and not 0.5 < max(paces) < 2 and abs(math.log(smr / max(paces))) < abs(math.log(smr))
-        )
-        if other_unit or smr < 1 / _UNLIKELY_SMR or (smr > _UNLIKELY_SMR and events):
-            yield warning(
-                f"there are {events:,.0f} events, and {expected:,.4g} expected. Check the units: a rate is per `per` "
-                f"units of `{TIME}`. For rates per 100,000 person-years and times in days, set per = 36_525_000."
-            )
+    def doubts(self) -> Iterator[Note]:
+        method = self._method
+        if method.table is not None:
+            events, _, expected = self._totals.overall
+            yield from doubts_of_table(method.table, self._person_time, events, expected)
+        layout = self._cohort.layout
+        if layout.time is not None and not layout.exact_times:
+            modelled = [scale.name for scale in method.formula.scales] if method.formula else []
+            compared = [
+                scale for name, scale in method.scales.items() if name in (*modelled, *method.options.by)
+            ]
+            yield from doubts_of_whole_periods(self._person_time, compared)

@@ -45,7 +45,7 @@ class PersonTime:
         self._cohort = cohort
         self.rows = sample.rows
         self.event = sample.event == 1
-        self._entry, self._exit = (times[self.rows] for times in cohort.intervals)
+        self._entry, self._exit = (times[self.rows] for times in cohort.exact_intervals)
         with located("scales"):
             self._values = parts.values(cohort, self.rows)
         with located("expected"):
@@ -117,6 +117,12 @@ class PersonTime:
         at_entry, at_exit = self._ends[name]
         same_person = np.diff(self._cohort.person[self.rows]) == 0
         return bool((at_exit != at_entry).any() or np.diff(at_entry)[same_person].any())
+
+    def changes_band(self, scale: Scale) -> Flags:
+        """Whether each row has person-time in more than one band."""
+        at_entry, at_exit = self._ends[scale.name]
+        lowest = band_of(np.minimum(at_entry, at_exit), scale.bands)
+        return band_of(np.maximum(at_entry, at_exit) - 2 * ROUNDING, scale.bands) > lowest
 
     def blocks(self) -> Iterator[Pieces]:
         if not (self._exit > self._entry).any():

@@ -17,19 +17,41 @@ from cohortq.language.tree import Call, Expression, Name, names
 
 
 class RowParts:
-    def __init__(self, scope: Scope, running: Mapping[str, Traits]) -> None:
-        """The `running` names hide any columns of the data that have them, except within a history."""
+    def __init__(self, scope: Scope, running: Mapping[str, str | None]) -> None:
+        """The `running` names hide any columns of the data that have them, except within a history.
+
+        Each comes with a column whose values are like its own, if there is one: that tells whether it is a date.
+        """
         self._of_data = scope
+        self._alike = running
+        traits = {
+            name: Traits(date=bool(like and scope.traits_of(like).date)) for name, like in running.items()
+        }
         self.running: Collection[str] = running.keys()
         self.scope = replace(
             scope,
             columns={**scope.columns, **dict.fromkeys(running)},
-            traits={**scope.traits, **running},
+            traits={**scope.traits, **traits},
             unusable={name: why for name, why in scope.unusable.items() if name not in running},
-            sample=lambda tree: None if set(names(tree)) & running.keys() else scope.sample(tree),
+            sample=self._sample,
+            boundaries=[],  # they are checked on the rows, where a running name has no value
         )
         self.trees: dict[str, Expression] = {}  # by the name that stands for each part
         self._sources: dict[str, str] = {}
+
+    def _sample(self, tree: Expression) -> Floats | None:
+        if any(self._alike[name] is None for name in names(tree) if name in self.running):
+            return None
+        return self._of_data.sample(self._in_columns(tree))
+
+    def _in_columns(self, tree: Expression) -> Expression:
+        if isinstance(tree, Call):
+            return Call(tree.function, tuple(map(self._in_columns, tree.arguments)))
+        return (
+            Name(str(self._alike[tree.name]))
+            if isinstance(tree, Name) and tree.name in self.running
+            else tree
+        )
 
     def lifted(self, tree: Expression, source: str) -> Expression:
         """With a name in place of each largest part that does not run. `source` is what the user wrote."""

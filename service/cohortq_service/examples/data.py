@@ -73,6 +73,12 @@ def _spreadsheet(frame: Any) -> bytes:
     return timeless.getvalue()
 
 
+def _of_miners(file: str) -> bytes:
+    from cohortq_service.examples import miners
+
+    return getattr(miners, file)()
+
+
 DATA: dict[str, dict[str, Callable[[], bytes]]] = {
     "nhefs": {"nhefs.csv": _nhefs},
     **{
@@ -80,6 +86,11 @@ DATA: dict[str, dict[str, Callable[[], bytes]]] = {
         for name in ("silica", "pathways", "null_effect")
     },
     "limit": {"workers.xlsx": _workers, "jobs.xlsx": _jobs},
+    "radon": {
+        "miners.csv": partial(_of_miners, "people"),
+        "miners_jobs.csv": partial(_of_miners, "jobs"),
+        "population.csv": partial(_of_miners, "population_rates"),
+    },
     "compare": {"workers.csv.gz": partial(_generated, "healthy_worker", n=20_000)},
     "disaster": {"disaster.csv.gz": partial(_generated, "disaster")},
 }
