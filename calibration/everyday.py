@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from itertools import product
 
-from calibration.cells import RESAMPLES, Keys, Target, Variant
+from calibration.cells import ANY_SHAPE, RESAMPLES, Keys, Target, Variant
 from calibration.designs import ON_PERIODS, design_variants
 from calibration.regressions import recurring, spared
 from calibration.weights import weighted_variants
@@ -76,7 +76,8 @@ def rates() -> Iterator[Variant]:
     yield of_excess.but("an excess rate, with a bootstrap", bootstrap=RESAMPLES)
     yield from design_variants(plain, splits=True)
     for base in (of_smr, of_excess):
-        yield from (
-            variant.but(f"{base.label}, {variant.label}") for variant in design_variants(base, splits=True)
-        )
+        for variant in design_variants(base, splits=True):
+            # A ratio's mean is above its truth while the independent units are few.
+            larger = {ANY_SHAPE: 4} if "cluster" in variant.data else {}
+            yield variant.but(f"{base.label}, {variant.label}", larger=larger)
     yield from weighted_variants(plain.but("", {"model": "a + w", "where": None}))

@@ -23,7 +23,7 @@ def package_versions() -> dict[str, str]:
         point for group in ("cohortq.methods", "cohortq.generators") for point in entry_points(group=group)
     ]
     extensions = sorted({point.dist.name for point in points if point.dist is not None})
-    return {name: version(name) for name in ("numba", "numpy", "scipy", *extensions)}
+    return {name: version(name) for name in ("numba", "numpy", "scikit-learn", "scipy", *extensions)}
 
 
 @cache

@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
+from pydantic import model_validator
 
 from cohortq.analysis.estimand import Estimand
 from cohortq.analysis.streams import Stream
@@ -16,7 +17,7 @@ from cohortq.common.arrays import Floats
 from cohortq.common.notes import Note, information
 from cohortq.data.cohort import Cohort
 from cohortq.results.vocabulary import Coefficient, ColumnLists, Key
-from cohortq.spec.schema import Section
+from cohortq.spec.schema import DESIGN_KEYS, Section
 
 
 class MethodOptions(Section):
@@ -27,6 +28,14 @@ class MethodOptions(Section):
         False  # the summary computes it, from the final interval
     )
     like: None = None  # resolved on loading; here so that a misspelling of it is recognised
+
+    @model_validator(mode="before")
+    @classmethod
+    def _design_is_the_studys(cls, given: Any) -> Any:
+        for key in DESIGN_KEYS if isinstance(given, dict) else ():
+            if key in given:
+                raise ValueError(f"unknown key '{key}'. It belongs in [data], and holds for every analysis.")
+        return given
 
 
 @dataclass(slots=True)

@@ -8,6 +8,7 @@ import numpy as np
 from cohortq.analysis.contract import Context
 from cohortq.analysis.outcomes import Outcomes
 from cohortq.analysis.regression import RegressionEstimator, RegressionMethod
+from cohortq.analysis.row_doubts import unequal_follow_up
 from cohortq.analysis.sample import FollowUpOptions, Sampler
 from cohortq.common.arrays import Floats, Ints
 from cohortq.common.notes import Note, information, warning
@@ -16,8 +17,6 @@ from cohortq.errors import EstimationError, InputError, located
 from cohortq.language.tree import Expression
 from cohortq.models.glm import GlmFit
 from cohortq.models.regression import Family, Regression
-
-_UNEQUAL = 0.05  # the standard deviation of follow-up, as a share of its mean
 
 
 class OutcomeModelOptions(FollowUpOptions):
@@ -68,25 +67,11 @@ class OutcomeRegression(RegressionMethod):
         return notes
 
     def _unequal_time(self) -> Iterator[Note]:
-        """A risk needs the same follow-up for all, except that an event may end it."""
         cohort = self._cohort
-        exit = cohort.layout.exit
-        if (
-            exit is None
-            or not self.terms.are_ratios
-            or any(exit in cohort.layout.reads(factor.tree) for factor in self.design.formula.factors)
-        ):
-            return
+        outcome = self.options.outcome
         rows = self.sampler.sample(cohort).rows
-        outcome = cohort[self.options.outcome][rows]
-        lengths = (cohort.intervals[1] - cohort.intervals[0])[rows]
-        if outcome.max() <= 1 and not outcome.all():
-            lengths = lengths[(outcome == 0) | (lengths > lengths[outcome == 0].max())]
-        if lengths.std() > _UNEQUAL * lengths.mean():
-            yield warning(
-                f"follow-up runs from {lengths.min():.3g} to {lengths.max():.3g}, and this method ignores "
-                "person-time. So its ratios are neither of risks nor of rates. Use `rates` or `cox`."
-            )
+        if self.terms.are_ratios or np.isin(cohort[outcome][rows], (0, 1)).all():
+            yield from unequal_follow_up(cohort, rows, outcome, [f.tree for f in self.design.formula.factors])
 
     def select_rows(self, cohort: Cohort, where: Expression | None, covariates: list[Expression]) -> Sampler:
         outcomes = Outcomes(measured=self.options.outcome, missing_censors=self.missing_censors)

@@ -1,10 +1,11 @@
 """Which rows an analysis follows, which of them each model sees, and their weights."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
+from cohortq.analysis import row_doubts
 from cohortq.analysis.contract import MethodOptions
 from cohortq.analysis.hindsight import hindsight
 from cohortq.analysis.outcomes import Outcomes
@@ -101,6 +102,7 @@ class Sampler:
         sample = self.sample(cohort)
         fitted = [sample.followed[sample.fitted(k)] for k in range(len(self.entries))]
         notes = [*few_clusters(cohort, sample.rows), *weighted_twice(self.entries, fitted)]
+        notes += self._doubts_of_rows(cohort, sample)
         for entry, rows in zip(self.entries, fitted, strict=True):
             notes += unsuited_rows(entry, cohort, rows, survival=bool(self._outcomes.events))
         if self._outcomes.events:
@@ -109,6 +111,17 @@ class Sampler:
                 cohort, sample.followed, self._outcomes.events, self._needs, [*of_weights, *other_models]
             )
         return notes
+
+    def _doubts_of_rows(self, cohort: Cohort, sample: Sample) -> Iterator[Note]:
+        yield from row_doubts.cluster_as_a_term(cohort, self._needs)
+        yield from row_doubts.threshold_between_splits(cohort, [*self._needs, *filter(None, [self._where])])
+        yield from row_doubts.exposure_cut_short(cohort, sample.rows, sample.event, self._needs)
+        if self._outcomes.returns == "at once":
+            yield from row_doubts.recurrence_without_people(cohort)
+        if self.options.e_value == "rare":
+            measured = self._outcomes.measured
+            outcome = sample.event if measured is None else cohort[measured][sample.rows]
+            yield from row_doubts.outcome_not_rare(cohort, sample.rows, outcome)
 
     def confounding_left(self, cohort: Cohort, adjusted: Sequence[Expression] | None = None) -> list[Note]:
         """What the weights leave to the outcome model, or to whatever else is `adjusted` for, in vain."""

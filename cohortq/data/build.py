@@ -24,6 +24,9 @@ def build_cohorts(table: Table, data: Data, endings: Collection[str]) -> list[Co
     Derive, arrange, check. The checks come last because they compare each row with the one before.
     """
     has_exact_times = data.builds_periods and data.exit and all(name in table.columns for name in EXACT_TIMES)
+    job_rates = (
+        () if data.jobs is None else (*data.jobs.rates, *(data.jobs.matrix.rates if data.jobs.matrix else ()))
+    )
     data = data.as_stored()
     scope = scope_of(table)
     scope.sample = partial(sample_values, table, scope)
@@ -31,7 +34,9 @@ def build_cohorts(table: Table, data: Data, endings: Collection[str]) -> list[Co
         person = number_people(table, data.id)
     with located("data.imputation"):
         copies = copies_in(table, scope, data, person)
-    layout = replace(build_layout(data, scope), exact_times=EXACT_TIMES if has_exact_times else ())
+    layout = replace(
+        build_layout(data, scope), exact_times=EXACT_TIMES if has_exact_times else (), job_rates=job_rates
+    )
     cohorts = []
     for copy in copies:
         cohort = arranged(table, before_split(layout), data.id, copy.person, copy.rows)

@@ -36,6 +36,7 @@ class Layout:
     sampling_weight: str | None = None
     cluster: str | None = None
     split: tuple[float, ...] = ()
+    job_rates: tuple[str, ...] = ()  # the columns of exposure that were summed from job spells
     exact_times: tuple[
         str, ...
     ] = ()  # the columns between which a person was followed, within a built period

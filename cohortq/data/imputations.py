@@ -60,6 +60,21 @@ def _copy_numbers(table: Table, scope: Scope, name: str) -> Floats:
     return number
 
 
+def complete_original(table: Table, data: Data) -> Iterator[Note]:
+    """Copy 0 is left out, as the data before imputation."""
+    number = table.columns[data.imputation].values if data.imputation in table.columns else None
+    if not isinstance(number, np.ndarray) or not (number == 0).any() or not (number > 0).any():
+        return
+    if all(
+        column.missing[number == 0].mean() <= column.missing[number > 0].mean()
+        for column in table.columns.values()
+    ):
+        yield warning(
+            f"copy 0 has no missing value that the others lack, but is left out as the original. If it is an imputed "
+            f"copy, number '{data.imputation}' from 1."
+        )
+
+
 def unnamed_copies(table: Table, data: Data) -> Iterator[Note]:
     """With an `id`, stacked copies show as repeated people. Without one they would pass for a larger cohort."""
     if data.imputation or data.id:

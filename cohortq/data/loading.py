@@ -7,7 +7,7 @@ import pandas as pd
 import pyarrow as pa
 
 from cohortq.common.notes import Note
-from cohortq.data.imputations import unnamed_copies
+from cohortq.data.imputations import complete_original, unnamed_copies
 from cohortq.data.jobs import periods_from_jobs
 from cohortq.data.people import LAST
 from cohortq.data.sources import Sources
@@ -42,7 +42,7 @@ def _load(spec: Spec, sources: Sources, frame: pd.DataFrame | None) -> tuple[Spe
     spells = sources.from_file(jobs, "data.jobs", jobs.id or data.id) if jobs else None
     matrix = sources.from_file(jobs.matrix, "data.jobs.matrix") if jobs and jobs.matrix else None
     sources.require_typed_columns()
-    sources.notes += unnamed_copies(table, data)
+    sources.notes += [*unnamed_copies(table, data), *complete_original(table, data)]
 
     periods_of = jobs or data.wide
     if periods_of is None:

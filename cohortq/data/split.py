@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from cohortq.common.arrays import Floats
+from cohortq.common.arrays import Flags, Floats, Ints
 from cohortq.data.cohort import Cohort, Layout
 from cohortq.data.periods import TIME
 from cohortq.errors import InputError, shown
@@ -61,6 +61,18 @@ class Pieces(Cohort):
     @cached_property
     def intervals(self) -> tuple[Floats, Floats]:
         return self._start, self._end
+
+    def holds(self, tree: Expression | None, rows: Ints, what: str) -> Flags:
+        """A condition on how a spell ended selects all its pieces."""
+        read = [] if tree is None else self.layout.reads(tree)
+        endings = [
+            name for name in read if name in self._endings and not reads_start(Name(name), self.layout)
+        ]
+        if not endings:
+            return super().holds(tree, rows, what)
+        return self.with_columns({name: self.spells[name][self._spell] for name in endings}).holds(
+            tree, rows, what
+        )
 
     def _is_derived(self, name: str) -> bool:
         return (

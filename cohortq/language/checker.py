@@ -33,6 +33,7 @@ _FUNCTIONS: dict[str, Signature] = {
     **dict.fromkeys(("log", "exp", "sqrt", "abs", "floor", "expit", "isna", "isnumber"), _X),
     **dict.fromkeys(("days", "years"), _BETWEEN),
     "where": {"condition": None, "a": None, "b": None},
+    "startswith": {"x": None, "prefix": None},
     "min": {"a": None, "b": None},
     "max": {"a": None, "b": None},
     **HISTORIES,
@@ -160,7 +161,13 @@ def _word_beside(word: str, as_text: Checked, name: str, other: Checked) -> Chec
         return Checked(Number(value))
     known = other.labels if other.labels is not None else other.traits.value_labels
     if (known or other.labels is not None) and word not in known:
-        raise InputError(f"{name} is never '{word}'. {suggest(word, sorted(known))}")
+        longer = [label for label in other.labels or () if word and label.startswith(word)]
+        advice = (
+            f"For all that begin so, write startswith({name}, '{word}')."
+            if longer[1:]
+            else suggest(word, sorted(known))
+        )
+        raise InputError(f"{name} is never '{word}'. {advice}")
     return as_text
 
 
@@ -189,6 +196,26 @@ def _membership(node: Call, scope: Scope) -> Expression:
     return test if node.function == "in" else Call("not", (test,))
 
 
+def _starts_with(node: Call, arguments: Sequence[Expression], scope: Scope) -> Expression:
+    """As a test for each of the text's values that begin so."""
+    subject, given = arguments
+    text = check(subject, scope)
+    items = given.items if isinstance(given, Items) else (given,)
+    prefixes = tuple(item.value for item in items if isinstance(item, Text))
+    if not prefixes or len(prefixes) < len(items):
+        raise InputError(f"{written(node)} needs text in quotes, or a list such as ['C33', 'C34'].")
+    if text.labels is None:
+        raise InputError(
+            f'{written(subject)} is not text. To read digits as text, make it "text" in [data.types].'
+        )
+    labels = sorted(label for label in text.labels if label.startswith(prefixes))
+    if not labels:
+        raise InputError(
+            f"{written(subject)} never starts with '{prefixes[0]}'. {suggest(prefixes[0], sorted(text.labels))}"
+        )
+    return _any_of([Call("==", (text.tree, Number(scope.vocabulary.code(label)))) for label in labels])
+
+
 def _function(node: Call, scope: Scope) -> Checked:
     name = node.function
     if name in ("I", "C", "cut", "rcs"):
@@ -207,6 +234,8 @@ def _function(node: Call, scope: Scope) -> Checked:
     arguments = arguments_of(node, _FUNCTIONS[name])
     if name in HISTORIES:
         return _history(node, arguments, replace(scope, random=False))
+    if name == "startswith":
+        return Checked(_starts_with(node, arguments, scope))
     if name == "isna":
         return Checked(Call(name, (check(arguments[0], scope).tree,)))
     if name == "isnumber":

@@ -42,7 +42,7 @@ def _rewritten(
         return value
     if isinstance(node, Name):
         return replaced.get(node.name, node)
-    if not isinstance(node, Call):
+    if not isinstance(node, Call) or node.function == "previous":
         return node
     arguments = tuple(
         _rewritten(argument, variable, value, definitions, replaced) for argument in node.arguments

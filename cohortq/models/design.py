@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from functools import reduce
 from itertools import product
 
@@ -18,6 +19,7 @@ from cohortq.models.conditioning import Conditioning, rows_to_judge
 
 INTERCEPT = "Intercept"
 _MAX_COLUMNS = 2000
+Rewrite = Callable[[Expression], Expression]
 
 
 class Design:
@@ -73,15 +75,27 @@ class Design:
             for columns in product(*parts):
                 yield np.asarray(reduce(np.multiply, columns), dtype=float)
 
-    def _columns(self, cohort: Cohort, rows: Ints, *, as_written: bool = False) -> Iterator[Floats]:
-        columns = self._written_columns(lambda factor: _values(factor, cohort, rows), len(rows))
+    def _columns(
+        self, cohort: Cohort, rows: Ints, as_written: bool = False, rewritten: Rewrite | None = None
+    ) -> Iterator[Floats]:
+        def values(factor: Factor) -> Floats:
+            return _values(
+                factor if rewritten is None else replace(factor, tree=rewritten(factor.tree)), cohort, rows
+            )
+
+        columns = self._written_columns(values, len(rows))
         if self.conditioning is None or as_written:
             return columns
         return self.conditioning.columns(columns, _combined_columns)
 
-    def matrix(self, cohort: Cohort, rows: Ints, *, as_written: bool = False) -> Floats:
-        """(terms, rows), newly made: the columns that are fitted, or those of the formula `as_written`."""
-        return _stacked(self._columns(cohort, rows, as_written=as_written), len(self.terms), len(rows))
+    def matrix(
+        self, cohort: Cohort, rows: Ints, *, as_written: bool = False, rewritten: Rewrite | None = None
+    ) -> Floats:
+        """(terms, rows), newly made: the columns that are fitted, or those of the formula `as_written`.
+
+        Each factor's expression may first be `rewritten`.
+        """
+        return _stacked(self._columns(cohort, rows, as_written, rewritten), len(self.terms), len(rows))
 
     @property
     def mixtures(self) -> Floats:

@@ -41,6 +41,15 @@ _DIAGNOSTICS = (
     *("mean_mc_error", "mean_difference_mc_error"),
     *("rate", "observed_rate", "observed_mean", "sd", "observed_sd"),
     *("proportionality_test", "proportionality_p", "person_time", "events", "expected_events"),
+    *(
+        "greatest_dose",
+        "followers",
+        "bounded",
+        "risk_band",
+        "risk_difference_band",
+        "mean_band",
+        "mean_difference_band",
+    ),
 )
 QUANTITIES = {
     **dict.fromkeys(("log_hr", "log_rr", "log_time_ratio", "psi"), Quantity(null=0.0)),

@@ -63,6 +63,7 @@ def _column_type(text: str) -> str:
 
 _TYPES = ("number", "date", "category", "text")
 _MOST_DERIVED = 2000
+DESIGN_KEYS = ("sampling_weight", "cluster", "imputation", "split")
 Label = Annotated[str, AfterValidator(_name)]
 Columns = Annotated[list[str], BeforeValidator(_listed)]  # one name, or a list
 
@@ -129,7 +130,7 @@ class Data(Source):
     @property
     def design_keys(self) -> list[str]:
         """Those that are given, of the keys that describe the study's design."""
-        return [key for key in ("sampling_weight", "cluster", "imputation", "split") if getattr(self, key)]
+        return [key for key in DESIGN_KEYS if getattr(self, key)]
 
     @property
     def builds_periods(self) -> bool:
@@ -162,7 +163,10 @@ class Data(Source):
     @model_validator(mode="after")
     def _design_suits_shape(self) -> Self:
         if self.split and (self.time or self.builds_periods):
-            raise ValueError("`split` is for spells, and these rows are periods already. Remove it.")
+            raise ValueError(
+                "`split` is for spells, and these rows are periods already. Remove it. For an effect that changes "
+                f"with time, write a term such as x:I({self.time} >= 5)."
+            )
         if any(earlier >= later for earlier, later in pairwise(self.split)):
             raise ValueError("`split` must be rising times, such as [5, 10].")
         if self.imputation and self.builds_periods:

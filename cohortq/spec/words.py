@@ -42,8 +42,8 @@ def _texts(value: Any, key: str = "") -> Iterator[str]:
         yield from value  # the columns that reference rates are matched on
     elif isinstance(value, dict):
         for inner, item in value.items():
-            if key == "strategies" and isinstance(item, dict):
-                yield from item  # the variables that it sets
+            if (key == "strategies" or inner == "if_ended") and isinstance(item, dict):
+                yield from item  # the variables that it sets, or the ways of ending
             yield from _texts(item, inner)
 
 
@@ -51,6 +51,8 @@ def endings(value: Any, key: str = "") -> Iterator[str]:
     """The columns that the analyses name as events, competing causes or censoring."""
     if isinstance(value, dict):
         is_measured = key == "outcomes" and "at" in value
+        if key == "if_ended" and "method" not in value:
+            yield from value
         for inner, item in () if is_measured or _is_table(key, value) else value.items():
             yield from endings(item, key if inner == "name" else inner)
     elif isinstance(value, list):

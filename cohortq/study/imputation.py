@@ -49,19 +49,22 @@ class ImputedEstimator(Estimator):
         for k, cohort in enumerate(cohorts[1:], 1):
             with _in_copy(k):
                 self._copies.append(method.prepare(cohort))
-        self.work = sum(copy.work for copy in self._copies)
+        self.work = method.reference.work
+        self._full: tuple[Stream, list[Estimates]] | None = None
         self._notes: list[Note] = []
 
-    def _each(self, counts: Floats | None, stream: Stream) -> list[Estimates]:
-        of_copies = []
-        for k, copy in enumerate(self._copies):
-            with _in_copy(k):
-                of_copy = _stream_of(k, stream)
-                of_copies.append(copy.estimate(of_copy) if counts is None else copy.resample(counts, of_copy))
-        return of_copies
+    def _each(self, stream: Stream) -> list[Estimates]:
+        """The full data's estimates of each copy."""
+        if self._full is None or self._full[0] != stream:
+            of_copies = []
+            for k, copy in enumerate(self._copies):
+                with _in_copy(k):
+                    of_copies.append(copy.estimate(_stream_of(k, stream)))
+            self._full = stream, of_copies
+        return self._full[1]
 
     def estimate(self, stream: Stream) -> Estimates:
-        of_copies = self._each(None, stream)
+        of_copies = self._each(stream)
         keys, estimates, errors = _side_by_side(of_copies)
         self._notes = list(self._not_pooled(of_copies, keys))
         kinds = [quantity(key.quantity) for key in keys]
@@ -81,12 +84,27 @@ class ImputedEstimator(Estimator):
         return Estimates(keys, estimate, se, _failure(of_copies), (lower, upper))
 
     def resample(self, counts: Floats, stream: Stream) -> Estimates:
-        of_copies = self._each(counts, stream)
-        keys, estimates, _ = _side_by_side(of_copies)
-        on_log = [quantity(key.quantity).log_scale for key in keys]
+        """Of one copy, taken in turn. A mean over the copies would leave out the uncertainty of imputing.
+
+        The m copies in turn vary by (m - 1) / m times their variance, and Rubin's rules ask for (m + 1) / m times it.
+        So each copy's resamples are moved that much further from the pooled estimate.
+        """
+        m = len(self._copies)
+        k = (stream.replicate - 1) % m
+        with _in_copy(k):
+            resampled = self._copies[k].resample(counts, _stream_of(k, stream))
+        keys, estimates, _ = _side_by_side([resampled, *self._each(stream._replace(replicate=0))])
+        kinds = [quantity(key.quantity) for key in keys]
+        on_log = [kind.log_scale for kind in kinds]
         with np.errstate(all="ignore"):
-            mean = np.where(on_log, np.exp(np.log(estimates).mean(axis=0)), estimates.mean(axis=0))
-        return Estimates(keys, mean, failure=_failure(of_copies))
+            of_copies = np.where(on_log, np.log(estimates[1:]), estimates[1:])
+            further = (math.sqrt((m + 1) / (m - 1)) - 1) * (of_copies[k] - of_copies.mean(axis=0))
+            further[~np.isfinite(further)] = 0.0
+            moved = np.where(on_log, estimates[0] * np.exp(further), estimates[0] + further)
+        failure = resampled.failure and f"in imputed copy {k + 1}, {resampled.failure}"
+        return Estimates(
+            keys, np.where([kind.probability for kind in kinds], moved.clip(0, 1), moved), failure=failure
+        )
 
     def _not_pooled(self, of_copies: Sequence[Estimates], keys: Sequence[Key]) -> Iterator[Note]:
         every_key = {key for copy in of_copies for key in copy.keys}

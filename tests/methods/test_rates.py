@@ -227,7 +227,7 @@ def test_an_excess_at_either_end_of_its_range():
             {"frame": TWO.assign(start=39)},
             r"scales.age: this is as low as 39, before the table's first row at 40, on 2",
         ),
-        ({"frame": TWO.assign(end=51)}, r'past the table\'s end at 50.*beyond = "last"'),
+        ({"frame": TWO.assign(end=51)}, r'past the table\'s end at 50.*beyond = \["age"\]'),
         (
             {"table": SMALL | {"age": ["40-44", "40-44", "45-49", "45-49"]}},
             "has '40-44'. Give a band by its lower end",

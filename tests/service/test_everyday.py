@@ -55,7 +55,9 @@ def test_celery_gives_the_same_numbers_from_the_stored_study_alone(cluster, impu
         client.wait(study, timeout=300)
         pd.testing.assert_frame_equal(client.results(study), in_process, check_exact=True)
         figures = set(client.figures(study))
+    cluster("report", study, "--figures=figures")
     assert {"cox-proportionality", "cox-e_values", "means-mean", "means-subgroups", "smr-smr"} < figures
+    assert "mathdefault" not in (tmp_path / "figures/cox-proportionality.svg").read_text()
     assert {"rates-incidence_rate", "rates-excess_rate_ratio"} < figures
     assert any(name.startswith("linear-") for name in figures)
 

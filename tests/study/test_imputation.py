@@ -65,23 +65,52 @@ def test_proper_imputations_cover_the_truth():
     assert 0.9 <= np.mean(covered) < 1
 
 
-def test_a_resample_draws_the_same_people_in_every_copy_and_averages_them():
+def test_resamples_take_the_copies_in_turn():
     options = {
         "method": "standardization",
         "model": "a + z + t",
         "strategies": {"no": {"a": 0}},
         "times": [4],
     }
-    study = spec(STACKED | {"where": "z > -1"}, **options) | {"bootstrap": {"replicates": 2}}
-    prepared = prepare_study(study, data=FRAME)
+    prepared = prepare_study(spec(STACKED, **options) | {"bootstrap": {"replicates": 2}}, data=FRAME)
     replay = Replay(prepared.spec, prepared.table, 2, None)
-    drawn = replay.data()
-    assert drawn.groupby("copy").original_id.apply(tuple).nunique() == 1
-    alone = [analyse(copy, SPELLS | {"where": "z > -1"}, **options) for _, copy in drawn.groupby("copy")]
-    resample = replay.results(print)
-    assert_allclose(pick(resample, "risk"), np.mean([pick(results, "risk") for results in alone], axis=0))
+    _, (_, second), *_ = replay.data().groupby("copy")
+    full = np.array([pick(analyse(copy, SPELLS, **options), "risk") for copy in COPIES])
+    further = (np.sqrt((len(full) + 1) / (len(full) - 1)) - 1) * (full[1] - full.mean(axis=0))
     assert_allclose(
-        pick(resample, "risk_ratio"), stats.gmean([pick(results, "risk_ratio") for results in alone])
+        pick(replay.results(print), "risk"), pick(analyse(second, SPELLS, **options), "risk") + further
+    )
+
+
+def test_a_bootstrap_has_the_uncertainty_of_imputing():
+    """Half the outcomes are imputed. Resamples of the copies' mean would have about 0.6 of Rubin's error."""
+    random = np.random.default_rng(0)
+    a = np.arange(400) % 2
+    y = a + random.normal(size=400)
+    copies = [
+        pd.DataFrame(
+            {
+                "copy": k,
+                "a": a,
+                "y": np.append(y[:200], a[200:] * random.normal(1, 0.14) + random.normal(size=200)),
+            }
+        )
+        for k in range(1, 6)
+    ]
+    study = {
+        "data": {"imputation": "copy"},
+        "analyses": {"it": {"method": "linear", "outcome": "y", "model": "a"}},
+    }
+    by_rules, resampled = (
+        noted(pd.concat(copies), study, **{"bootstrap.replicates": n})[0] for n in (0, 1000)
+    )
+    assert_allclose(resampled.se, by_rules.se, rtol=0.07)
+
+
+def test_copies_that_are_numbered_from_0_get_a_warning():
+    assert (
+        "copy 0 has no missing value"
+        in noted(FRAME.query("copy > 0").eval("copy = copy - 1"), spec(STACKED, model="z"))[1]
     )
 
 

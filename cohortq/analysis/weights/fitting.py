@@ -4,6 +4,7 @@ import math
 import weakref
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -45,6 +46,27 @@ class Intervention:
     left_alone: Collection[WeightEntry]  # these have the factor 1
     # For each level of an entry's exposure, the rows on which the rule turns that level into the value observed.
     leads_to_observed: Mapping[WeightEntry, Mapping[float, Flags]]
+
+
+class Distribution(NamedTuple):
+    """What an entry's model says of its column, on each of the sample's rows."""
+
+    chances: dict[float, Floats]  # of each level
+    mean: Floats  # and these two of a continuous exposure
+    sd: Floats
+
+    @classmethod
+    def empty(cls, size: int) -> "Distribution":
+        return cls({}, np.full(size, np.nan), np.full(size, np.nan))
+
+    def chance_of(self, level: float) -> Floats:
+        return self.chances.setdefault(level, np.zeros(len(self.mean)))
+
+    def density(self, values: Floats) -> Floats:
+        if self.chances:
+            return np.sum([chance * (values == level) for level, chance in self.chances.items()], axis=0)
+        with np.errstate(all="ignore"):
+            return np.exp(-0.5 * ((values - self.mean) / self.sd) ** 2) / (self.sd * math.sqrt(2 * math.pi))
 
 
 class Weights(WeightProduct):
@@ -115,6 +137,18 @@ class Weights(WeightProduct):
         for model, fit in self._fits(entry, key, counts):
             density[model.positions] = model.regression.observed_density(fit)
         return density
+
+    def distribution(self, entry: WeightEntry, counts: Floats | None) -> Distribution:
+        distribution = Distribution.empty(len(self._rows))
+        for model, fit in self._fits(entry, "model", counts):
+            if entry.family == "normal":
+                distribution.mean[model.positions] = model.regression.mean(fit)
+                distribution.sd[model.positions] = fit.sigma
+                continue
+            levels = [0.0, 1.0] if entry.censoring else model.observed.tolist()
+            for level, chance in zip(levels, model.regression.level_probabilities(fit), strict=False):
+                distribution.chance_of(level)[model.positions] = chance
+        return distribution
 
     def under(
         self, intervention: Intervention, counts: Floats | None, truncate: list[float] | None

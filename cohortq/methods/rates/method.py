@@ -10,12 +10,13 @@ import numpy as np
 from cohortq.analysis.contract import Context, Estimates, Estimator, Explanation, Method
 from cohortq.analysis.outcomes import Outcomes
 from cohortq.analysis.regression import is_robust
+from cohortq.analysis.row_doubts import exposure_cut_short
 from cohortq.analysis.sample import Sampler
 from cohortq.analysis.streams import Stream
 from cohortq.analysis.terms import Terms
 from cohortq.analysis.weights.weighting import Weighting
 from cohortq.common.arrays import Floats
-from cohortq.common.notes import Note
+from cohortq.common.notes import Note, information
 from cohortq.data.cohort import Cohort
 from cohortq.data.periods import TIME
 from cohortq.errors import EstimationError, InputError, located
@@ -23,8 +24,8 @@ from cohortq.kernels.newton import Maximum
 from cohortq.language.checker import condition, number
 from cohortq.language.parser import parse
 from cohortq.language.tree import Expression, Name, names
+from cohortq.methods.rates import doubts
 from cohortq.methods.rates.cells import CellMaker, RateFormula
-from cohortq.methods.rates.doubts import doubts_of_table, doubts_of_whole_periods
 from cohortq.methods.rates.model import RateDesign, RateRegression
 from cohortq.methods.rates.options import RatesOptions
 from cohortq.methods.rates.person_time import PersonTime
@@ -119,7 +120,13 @@ class Rates(Method):
         notes = [*self.sampler.doubts(self._cohort), *self.sampler.confounding_left(self._cohort)]
         with suppress(EstimationError):
             notes += self.reference.doubts()
-        return notes + self.known_weights(self.options.weights)
+        return notes + self._doses_cut_short() + self.known_weights(self.options.weights)
+
+    def _doses_cut_short(self) -> list[Note]:
+        """A scale may be a dose too."""
+        sample = self.sampler.sample(self._cohort)
+        scales = list(self.parts_of_scales.trees.values())
+        return list(exposure_cut_short(self._cohort, sample.rows, sample.event, scales))
 
     def prepare(self, cohort: Cohort) -> "RatesEstimator":
         return RatesEstimator(self, cohort)
@@ -187,11 +194,26 @@ class RatesEstimator(Estimator):
         method = self._method
         if method.table is not None:
             events, _, expected = self._totals.overall
-            yield from doubts_of_table(method.table, self._person_time, events, expected)
+            yield from doubts.doubts_of_bands(method.table, self._person_time)
+            yield from doubts.doubts_of_matching(method.table, self._cohort, self._person_time)
+            yield from doubts.doubts_of_units(method.table, self._person_time, events, expected)
         layout = self._cohort.layout
+        parts = method.parts_of_scales.trees
+        for scale in method.scales.values():
+            if not scale.runs:
+                read = [column for name in names(scale.tree) for column in layout.reads(parts[name])]
+                yield from doubts.stepped_scale(scale, read, layout, self._person_time)
+            if method.formula is not None:
+                yield from doubts.thresholds_between_breaks(
+                    scale, method.formula.formula, method.formula.dose
+                )
+        if method.options.e_value and method.options.excess:
+            yield information(
+                "the excess relative rate has no E-value. For one, give the dose as categories in `model`."
+            )
         if layout.time is not None and not layout.exact_times:
             modelled = [scale.name for scale in method.formula.scales] if method.formula else []
             compared = [
                 scale for name, scale in method.scales.items() if name in (*modelled, *method.options.by)
             ]
-            yield from doubts_of_whole_periods(self._person_time, compared)
+            yield from doubts.doubts_of_whole_periods(self._person_time, compared)

@@ -116,7 +116,9 @@ class RateRegression:
         excess = Estimates(
             (self._excess_key,), np.array([fit.excess]), np.array([error]), interval=(lower, upper)
         )
-        return excess.joined(of_terms)
+        return excess.joined(of_terms).adding(
+            {self._excess_key._replace(quantity="greatest_dose"): fit.top_dose}
+        )
 
     def _limit(self, side: int, level: float) -> float:
         """Where the profile likelihood has fallen by chi-squared / 2, times the sandwich over the model's variance."""

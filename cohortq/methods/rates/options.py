@@ -16,7 +16,7 @@ class Expected(Source):
     table: dict[str, list[float | str | None]] | None = None
     rate: str
     per: float = Field(default=1.0, gt=0)
-    beyond: Literal["error", "last"] = "error"
+    beyond: Literal["error", "last"] | list[str] = "error"  # or the scales whose last rates are carried on
     match: Columns | None = None
 
     @model_validator(mode="after")
@@ -52,6 +52,11 @@ class RatesOptions(FollowUpOptions):
             if any(earlier >= later for earlier, later in pairwise(breaks)):
                 raise ValueError(f"the `cuts` of '{name}' must be rising numbers.")
         columns = (self.expected and self.expected.table) or {}
+        for name in self.expected.beyond if self.expected and isinstance(self.expected.beyond, list) else ():
+            if name not in self.scales or name not in columns:
+                raise ValueError(
+                    f"`beyond` has '{name}', which is no scale of the table. {suggest(name, self.scales)}"
+                )
         for name in self.scales:
             if name not in self.cuts and name not in columns:
                 of_table = f" Or name it as a column of the table: {', '.join(columns)}." if columns else ""

@@ -98,10 +98,10 @@ class PersonTime:
         for what, first in firsts.items():
             fault = f"this is as low as {least.min():.6g}, before {what} at {shown(first)},"
             self._refuse(least < first - ROUNDING, fault, "Add a lower break, or begin follow-up later.")
-        if reference is not None:
+        if reference is not None and not reference.carries_last(scale.name):
             end = reference.end_of(scale.name)
             fault = f"this is as high as {most.max():.6g}, past the table's end at {shown(end)},"
-            mend = 'Add rates, or end follow-up sooner. To carry the last rates on, set beyond = "last" in `expected`.'
+            mend = f'Add rates, or end follow-up sooner. If its last band is open, set beyond = ["{scale.name}"].'
             self._refuse(most > end + ROUNDING, fault, mend)
 
     def _refuse(self, bad: Flags, fault: str, mend: str) -> None:
@@ -111,6 +111,19 @@ class PersonTime:
         """How fast a scale rises with `t`, over all the person-time."""
         at_entry, at_exit = self._ends[name]
         return float((at_exit - at_entry).sum() / (self._exit - self._entry).sum())
+
+    def share_between(self, name: str, low: float, high: float) -> float:
+        """Of the person-time, as if the scale ran evenly within each row."""
+        least, most = np.sort(self._ends[name], axis=0)
+        with np.errstate(invalid="ignore"):
+            of_row = (most.clip(low, high) - least.clip(low, high)) / (most - least)
+        of_row = np.where(most > least, of_row, (low <= least) & (least < high))
+        return float(np.average(of_row, weights=self._exit - self._entry))
+
+    def starts_whole(self, name: str) -> bool:
+        """Whether a scale is a whole number as each row begins."""
+        at_entry = self._ends[name][0]
+        return bool(np.abs(at_entry - np.rint(at_entry)).max() < ROUNDING)
 
     def changes(self, name: str) -> bool:
         """Whether a scale ever differs within a person."""

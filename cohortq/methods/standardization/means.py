@@ -13,6 +13,7 @@ from cohortq.analysis.contract import Estimates, Estimator, Explanation
 from cohortq.analysis.contrasts import mean_contrasts
 from cohortq.analysis.outcome_regression import outcome_values
 from cohortq.analysis.outcomes import Outcomes
+from cohortq.analysis.row_doubts import unequal_follow_up
 from cohortq.analysis.sample import Sampler
 from cohortq.analysis.strategies.support import Support, changes_nobody
 from cohortq.analysis.streams import Stream
@@ -49,6 +50,12 @@ class MeanModel(OutcomeModel):
 
     def fitted_rows(self, cohort: Cohort) -> tuple[Cohort, Ints]:
         return cohort, self.sampler.sample(cohort).rows
+
+    def doubts(self, cohort: Cohort) -> list[Note]:
+        notes = super().doubts(cohort)
+        if self.family == "logistic":
+            notes += unequal_follow_up(*self.fitted_rows(cohort), self.outcome, self.trees)
+        return notes
 
 
 class MeansEstimator(Estimator):

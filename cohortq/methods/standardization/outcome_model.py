@@ -118,6 +118,21 @@ class OutcomeModel(ABC):
                     f"subgroups: a model that leaves the confounders to `weights` cannot tell the levels of '{name}' "
                     "apart, so their results are not those of these people. Put the confounders in `model`."
                 )
+            elif not self._may_modify(name):
+                yield warning(
+                    f"subgroups: `model` has no product of '{name}' with the exposure, so it takes the effect to be "
+                    "the same in all, on its own scale. To see whether it is, add that product."
+                )
+
+    def _may_modify(self, subgroup: str) -> bool:
+        """Whether any term reads both the subgroup and something that is set. The exposed need no such term."""
+        variables = {variable for rules in self.strategies.values() for variable in rules}
+        columns = set(self.layout.reads(Name(subgroup)))
+        of_terms = (
+            {name for factor in term for name in self.layout.reads(factor.tree)}
+            for term in self.formula.terms
+        )
+        return not variables or any(read & variables and read & columns for read in of_terms)
 
     def _is_weighted_exposure(self, name: str) -> bool:
         return any(entry.exposure in self.layout.reads(Name(name)) for entry in self.options.weights)

@@ -128,6 +128,11 @@ class WeightedKaplanMeier(Method):
         return list(dict.fromkeys(notes))
 
     def _misdirected_weights(self) -> Iterator[Note]:
+        if self.sampler.given and self.strategies[1:] and self.strategies[0].name == NATURAL:
+            yield warning(
+                f"'{self.sampler.given[0]}' weights `natural` too. If it makes up for confounding, that curve is not "
+                "the cohort as it was. Choose another `reference`."
+            )
         for entry in self.sampler.entries:
             if entry.censoring:
                 continue

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from matplotlib.ticker import NullFormatter, StrMethodFormatter
 
 from cohortq_service.display import are_diagnostics
 from cohortq_service.report.cohort_figures import Drawn, rows_of
@@ -10,26 +11,30 @@ from cohortq_service.report.drawing import dots, interval_plot, legend, name_row
 _MOST_LINES = 40
 
 
-def rates(rows: pd.DataFrame) -> Drawn:
+def rates(rows: pd.DataFrame, dose_name: str) -> Drawn:
     if len(ratios := rows_of(rows, "smr")):
         events = rows_of(rows, "events").set_index("term")["estimate"]
         names = [f"{term} ({events[term]:,.0f})" for term in ratios["term"]]
         figure = interval_plot(ratios, names, "observed over expected events", null=1)
         yield "smr", "Standardized ratio of each group, with its number of events", figure
-    if len(crude := rows_of(rows, "incidence_rate")):
+    if len(crude := rows_of(rows, "incidence_rate")) > 1:
         figure = interval_plot(crude, crude["term"], "events per unit of person-time", null=None)
         yield "incidence_rate", "Rate of each group", figure
     for row in rows_of(rows, "excess_rate_ratio").itertuples():
         figure, (axes,) = panels([""])
-        dose = np.array([0.0, 1.0])
+        dose = np.array([0.0, max(rows_of(rows, "greatest_dose")["estimate"], default=1.0)])
         axes.plot(dose, 1 + row.estimate * dose, color="black")
         if np.isfinite([row.lower, row.upper]).all():
             axes.fill_between(
                 dose, 1 + row.lower * dose, 1 + row.upper * dose, color="black", alpha=0.13, linewidth=0
             )
         rule(axes, y=1)
-        axes.set(xlabel="dose, in the units of `excess`", ylabel="rate ratio")
-        yield "excess_rate_ratio", "The fitted straight line of the rate ratio, over one unit of dose", figure
+        axes.set(xlabel=dose_name, ylabel="rate ratio")
+        yield (
+            "excess_rate_ratio",
+            "The fitted straight line of the rate ratio, up to the greatest dose",
+            figure,
+        )
 
 
 def means(rows: pd.DataFrame) -> Drawn:
@@ -75,6 +80,7 @@ def proportionality(rows: pd.DataFrame) -> Drawn:
         name_rows(axes, list(tests["term"].replace("", "all terms")))
         rule(axes, x=0.05)
         axes.set(xscale="log", xlabel="p-value", xlim=(min(0.005, p_values.min() / 2), 1.3))
+        axes.xaxis.set(major_formatter=StrMethodFormatter("{x:g}"), minor_formatter=NullFormatter())
         yield "proportionality", "The test of proportional hazards. The line is at 0.05", figure
 
 

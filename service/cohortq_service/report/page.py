@@ -91,7 +91,7 @@ class Report:
                 cohort_figures.risks(rows, time, reference),
                 cohort_figures.natural_course(rows, time),
                 cohort_figures.forest(rows),
-                effect_figures.rates(rows),
+                effect_figures.rates(rows, str(self._spec["analyses"][name].get("excess"))),
                 effect_figures.means(rows),
                 effect_figures.subgroups(rows),
                 effect_figures.proportionality(rows),
