@@ -23,13 +23,17 @@ def _judge(name: str, replicates: int | None) -> Verdict:
 
 def table(verdicts: list[Verdict]) -> str:
     lines = [
-        "| Method | Cells | Calibrated | Conservative | Warned | Refused | Failed | Largest bias | Mean coverage |",
-        "|---|---|---|---|---|---|---|---|---|",
+        f"| Method | Cells | {' | '.join(map(str.capitalize, PASSES))} | Failed | Largest bias | Mean coverage |",
+        "|---" * 11 + "|",
     ]
     for method in dict.fromkeys(CELLS[verdict.cell].variant.method for verdict in verdicts):
         of_method = [verdict for verdict in verdicts if CELLS[verdict.cell].variant.method == method]
         counts = Counter(verdict.outcome if verdict.outcome in PASSES else "failed" for verdict in of_method)
-        scored = [verdict for verdict in of_method if verdict.replicates]
+        scored = [
+            verdict
+            for verdict in of_method
+            if verdict.replicates and CELLS[verdict.cell].variant.claim == "calibrated"
+        ]
         cells = [f"`{method}`", len(of_method), *(counts[outcome] for outcome in (*PASSES, "failed"))]
         cells.append(f"{max(abs(verdict.bias_in_se) for verdict in scored):.2f}" if scored else "")
         cells.append(f"{np.mean([verdict.coverage for verdict in scored]):.1%}" if scored else "")

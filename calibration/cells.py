@@ -2,9 +2,9 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Literal
 
-from calibration.worlds import World
+from calibration.worlds import SHAPES, World
 
 Keys = dict[str, Any]
 ANY_SHAPE = "any"
@@ -35,6 +35,11 @@ class Variant:
     larger: Mapping[str, int] = field(default_factory=dict)
     # By shape, what the product must say, in a refusal or a warning, where no right number can be had.
     excuses: Mapping[str, str] = field(default_factory=dict)
+    # With a model that is wrong on purpose: whether the estimate must still be "unbiased", or must be "biased".
+    claim: Literal["calibrated", "unbiased", "biased"] = "calibrated"
+    # These two spare what is slow.
+    replicates: int | None = None
+    shapes: tuple[str, ...] = SHAPES
 
     def but(
         self,

@@ -145,6 +145,11 @@ def weighted_km() -> Iterator[Variant]:
     plain = natural.but("", weighted, target=_difference, excuses={"spells": UNEQUAL_SPELLS})
     yield plain.but("a bootstrap", bootstrap=RESAMPLES)
     yield plain.but("a dynamic rule", _rule("sick"))
+    yield plain.but(
+        "wrong weight models",
+        lambda world: {"weights": [exposure(world, model="1"), *censoring(world, competing_too=False)]},
+        claim="biased",
+    )
     yield plain.but("a rule that reads its own variable", _rule("a and not sick", "natural"))
     yield plain.but(
         "a shift", _rule("min(a + 1, 2)", "natural"), world={"exposure": "categorical"}, effect=0.3

@@ -18,7 +18,7 @@ RESAMPLED_REPLICATES = 100
 SECOND_LOOK = 4  # times as many, for a cell that misses: among so many, some do by chance
 _LIMIT = 3  # Monte Carlo errors
 _CONSERVATIVE = re.compile("take the weights as known|are a little wide")
-PASSES = ("calibrated", "conservative", "warned", "refused")
+PASSES = ("calibrated", "conservative", "unbiased", "shown biased", "warned", "refused")
 
 
 @dataclass(frozen=True)
@@ -104,8 +104,12 @@ def _scored(cell: Cell, replicates: int, seed: int) -> Verdict:
     excess_coverage = (row.coverage - 0.95) / math.sqrt(0.95 * 0.05 / row.replicates)
     if row.failed > 0.02 * replicates:
         outcome = "replicates fail"
+    elif cell.variant.claim == "biased":
+        outcome = "shown biased" if abs(bias) > _LIMIT else "not biased"
     elif not abs(bias) <= _LIMIT:
         outcome = "biased"
+    elif cell.variant.claim == "unbiased":
+        outcome = "unbiased"
     elif not excess_coverage >= -_LIMIT:
         outcome = "too narrow"
     elif excess_coverage > _LIMIT:
@@ -136,7 +140,11 @@ def _excused(cell: Cell, excuse: str) -> Verdict:
 def judge(cell: Cell, replicates: int | None = None) -> Verdict:
     if cell.excuse is not None:
         return _excused(cell, cell.excuse)
-    replicates = replicates or (RESAMPLED_REPLICATES if cell.variant.bootstrap else REPLICATES)
+    replicates = (
+        replicates
+        or cell.variant.replicates
+        or (RESAMPLED_REPLICATES if cell.variant.bootstrap else REPLICATES)
+    )
     try:
         verdict = _scored(cell, replicates, seed=0)
         return verdict if verdict.outcome in PASSES else _scored(cell, SECOND_LOOK * replicates, seed=1)

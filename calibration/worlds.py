@@ -57,6 +57,7 @@ class World:
     missing: bool = False  # whether `w` is missing for some, completely at random
     modifier: str | None = None  # a column that doubles the effect where it is 1
     measures: bool = False  # whether each row has outcomes that end nothing: `y`, `ill` and `attack`
+    curved: bool = False  # whether both ends of `z` raise exposure and death, which no straight line can show
     # These three need exposure to be decided once.
     sampled: bool = False  # the frail exposed are likelier to be in the study, as `sw` says
     clustered: bool = False  # people in fives share their lifetime, and their readiness to be exposed
@@ -122,6 +123,7 @@ class World:
             {"name": "luck", "uniform": [0, 3], "unmeasured": True},
             {"name": "end", "value": "3 + floor(luck)" if self.shape == "varying end" else PERIODS},
             {"name": "registered", "categorical": [2, 1, 1]},
+            *[{"name": "z", "uniform": [-2, 2]}] * self.curved,
         ]
 
     def _sickness(self) -> dict[str, Any]:
@@ -131,9 +133,8 @@ class World:
 
     @property
     def _drive(self) -> str:
-        return "0.7 * sick + 0.5 * true_w" + f" + {self.drive_of_end} * (end - 4)" * (
-            self.shape == "varying end"
-        )
+        of_end = f" + {self.drive_of_end} * (end - 4)" * (self.shape == "varying end")
+        return "0.7 * sick + 0.5 * true_w" + of_end + " + 1.5 * (abs(z) > 1) - 0.75" * self.curved
 
     def share_with_w_of_exposed(self) -> float:
         """Where a binary exposure is decided once, and sickness says nothing of frailty."""
@@ -210,6 +211,7 @@ class World:
     def _rate(self) -> str:
         predictor = f"{INTERCEPT} + {self._effect} + 0.6 * true_w"
         predictor += " + 0.6 * sick" * (self.confounding == "measured")
+        predictor += " + 1.2 * (abs(z) > 1)" * self.curved
         predictor += " + 0.3 * m" * (self.mediator is not None)
         of_rates = (
             "hazard ratio" if self.spells else "risk ratio"

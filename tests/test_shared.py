@@ -38,7 +38,7 @@ def test_expected_values_are_met(shell, name):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("cases", ["examples", "traps", "files", "everyday"])
+@pytest.mark.parametrize("cases", ["examples", "traps", "files", "everyday", "robust", "trials"])
 def test_expected_values_are_met_through_celery(shell, postgres, valkey, cases):
     folder = CHECK.parent if cases == "examples" else CHECK.parent / "cases" / cases
     settings = {"COHORTQ_DATABASE_URL": postgres.new_database(), "COHORTQ_BROKER_URL": valkey.url}

@@ -19,15 +19,21 @@ from cohortq.results.vocabulary import Coefficient, Key
 
 class Terms:
     def __init__(
-        self, design: Design, quantities: Sequence[str], outcome: str, reference: Callable[[], Maximum]
+        self,
+        design: Design,
+        quantities: Sequence[str],
+        outcome: str,
+        reference: Callable[[], Maximum],
+        only: Flags | None = None,
     ) -> None:
         """`quantities` names a coefficient, and perhaps its exponential. `reference` fits the data that fixed the
-        design, whose columns are the first parameters of a fit.
+        design, whose columns are the first parameters of a fit. It may report `only` some of them.
         """
         self._design = design
         self._quantities = quantities
         self.are_ratios = len(quantities) == 2
-        self._first_reported = int(design.intercept and self.are_ratios)  # an intercept is no ratio
+        first_reported = int(design.intercept and self.are_ratios)  # an intercept is no ratio
+        self._reported = np.arange(len(design.terms)) >= first_reported if only is None else only
         self._outcome = outcome
         self._reference = reference
         self._names = design.terms
@@ -43,7 +49,7 @@ class Terms:
 
     @cached_property
     def kept(self) -> Ints:
-        return np.flatnonzero(~self._dropped & (np.arange(self._size) >= self._first_reported))
+        return np.flatnonzero(~self._dropped & self._reported)
 
     @cached_property
     def _keys(self) -> tuple[Key, ...]:
@@ -87,10 +93,9 @@ class Terms:
             return beta, None
         reaches = self._design.mixtures != 0  # from the fitted coefficients to the formula's
         new = maximum.aliased.copy()
-        reported = np.arange(self._size) >= self._first_reported
         new[: self._size] &= ~self._dropped
-        unknown = reaches @ (new @ maximum.undetermined)[: self._size] & reported
-        infinite = reaches @ maximum.infinite[: self._size] & reported
+        unknown = reaches @ (new @ maximum.undetermined)[: self._size] & self._reported
+        infinite = reaches @ maximum.infinite[: self._size] & self._reported
         reasons = []
         if keep_infinite and maximum.converged:
             beta = np.where(infinite, np.copysign(np.inf, beta), beta)

@@ -14,6 +14,7 @@ from cohortq.methods.sdr import Sdr
 from cohortq.methods.snaftm.method import Snaftm
 from cohortq.methods.sncftm import Sncftm
 from cohortq.methods.standardization.method import Standardization
+from cohortq.methods.target_trials.method import TargetTrials
 from cohortq.methods.weibull import Weibull
 from cohortq.methods.weighted_km.method import WeightedKaplanMeier
 
@@ -31,6 +32,7 @@ METHODS: dict[str, type[Method]] = {
     "snaftm": Snaftm,
     "sncftm": Sncftm,
     "standardization": Standardization,
+    "target_trials": TargetTrials,
     "weibull": Weibull,
     "weighted_km": WeightedKaplanMeier,
 }

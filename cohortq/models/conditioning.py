@@ -18,12 +18,12 @@ _ROUNDING = 1e-12  # as a share of its size: with less than this left, it is ali
 _ROWS_JUDGED = 4000
 
 
-def rows_to_judge(rows: int) -> Ints:
+def rows_to_judge(rows: int, most: int = _ROWS_JUDGED) -> Ints:
     """All, or some that are spread evenly, and fall in step with no period."""
-    if rows <= _ROWS_JUDGED:
+    if rows <= most:
         return np.arange(rows)
     golden = (5**0.5 - 1) / 2
-    return np.unique((np.arange(_ROWS_JUDGED) * golden % 1 * rows).astype(np.int64))
+    return np.unique((np.arange(most) * golden % 1 * rows).astype(np.int64))
 
 
 @dataclass(frozen=True)

@@ -1,14 +1,15 @@
 """A formula with its levels and knots fixed, which makes design matrices from any cohort of the same columns."""
 
+import math
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import reduce
-from itertools import product
+from itertools import chain, product
 
 import numpy as np
 
-from cohortq.common.arrays import Floats, Ints
+from cohortq.common.arrays import Flags, Floats, Ints
 from cohortq.data.cohort import Cohort
 from cohortq.errors import InputError
 from cohortq.kernels.matrix import Matrix, by_person
@@ -96,6 +97,28 @@ class Design:
         Each factor's expression may first be `rewritten`.
         """
         return _stacked(self._columns(cohort, rows, as_written, rewritten), len(self.terms), len(rows))
+
+    def partial_matrix(self, cohort: Cohort, rows: Ints, is_taken: Callable[[Factor], bool]) -> Floats:
+        """(terms, rows): each of the formula's columns, as the product of only some of its factors."""
+        ones = np.ones(len(rows))
+
+        def columns_of(factor: Factor, every: bool) -> list[Floats]:
+            basis = self._bases[factor]
+            if is_taken(factor):
+                return basis.columns(_values(factor, cohort, rows), every)
+            return [ones] * len(basis.suffixes(every))
+
+        parts = (product(*(columns_of(*pair) for pair in coding)) for coding in self._codings)
+        columns = (reduce(np.multiply, factors) for part in parts for factors in part)
+        return _stacked(chain([ones] * self.intercept, columns), len(self.terms), len(rows))
+
+    def columns_with(self, is_wanted: Callable[[Factor], bool]) -> Flags:
+        """Which columns have such a factor."""
+        flags = [False] * self.intercept
+        for coding in self._codings:
+            count = math.prod(len(self._bases[factor].suffixes(every)) for factor, every in coding)
+            flags += [any(is_wanted(factor) for factor, _ in coding)] * count
+        return np.array(flags)
 
     @property
     def mixtures(self) -> Floats:

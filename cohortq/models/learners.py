@@ -126,11 +126,17 @@ def _lasso(share: float, task: Task) -> Predict:
     return lambda x: logistic.predict_proba(standard(x))[:, 1]
 
 
+def _leaf(task: Task) -> int:
+    """The fewest rows that a tree may average over."""
+    return max(_LEAST_IN_A_LEAF, round(len(task.y) ** 0.5))
+
+
 def _forest(task: Task) -> Predict:
     from sklearn.ensemble import RandomForestRegressor
 
-    leaf = max(_LEAST_IN_A_LEAF, round(len(task.y) ** 0.5 / 3))
-    forest = RandomForestRegressor(_TREES, min_samples_leaf=leaf, max_features=0.6, random_state=task.seed)
+    forest = RandomForestRegressor(
+        _TREES, min_samples_leaf=_leaf(task), max_features=0.6, random_state=task.seed
+    )
     forest.fit(task.x.T, task.y, task.weight)
     return lambda x: forest.predict(x.T)
 
@@ -140,9 +146,9 @@ def _boosting(task: Task) -> Predict:
 
     trees = HistGradientBoostingRegressor(
         max_iter=_TREES,
-        learning_rate=0.07,
+        learning_rate=0.05,
         max_depth=3,
-        min_samples_leaf=_LEAST_IN_A_LEAF,
+        min_samples_leaf=_leaf(task),
         early_stopping=False,
         random_state=task.seed,
     )

@@ -43,6 +43,7 @@ _DIAGNOSTICS = (
     *("proportionality_test", "proportionality_p", "person_time", "events", "expected_events"),
     *(
         "greatest_dose",
+        "trials",
         "followers",
         "bounded",
         "risk_band",

@@ -7,7 +7,7 @@ from cohortq.results.vocabulary import KEYS, Key, diagnostic_keys
 from cohortq_service.text import aligned, figure
 
 _SHORT_CURVE = 4
-_COUNTS = ("person_time", "events", "expected_events")  # which every table of rates shows
+_COUNTS = ("trials", "person_time", "events", "expected_events")  # which every table of rates or trials shows
 _SIMULATION = ("estimate", "truth", "bias", "bias_mcse", "rmse", "coverage")
 
 

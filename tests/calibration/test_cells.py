@@ -62,7 +62,7 @@ def test_every_option_is_in_a_cell(method):
 
 
 def test_every_variant_has_a_name_of_its_own():
-    assert len(CELLS) == len(VARIANTS) * len(SHAPES) * 2
+    assert len(CELLS) == 2 * sum(len(variant.shapes) for variant in VARIANTS)
 
 
 @pytest.mark.parametrize(
@@ -78,6 +78,10 @@ def test_every_variant_has_a_name_of_its_own():
         "rates / an excess rate / delayed entry / effect",
         "weighted_km / the effect in the exposed / one row a person / effect",
         "snaftm / an effect that depends on w / spells / effect",
+        "ice / a dynamic rule / varying end / effect",
+        "ltmle / a shift, under a model with the exposure's lag / loss / effect",
+        "sdr / plain / competing cause / effect",
+        "target_trials / per protocol / loss / effect",
         "sace / plain / competing cause / effect",
         "standardization / stabilised weights / varying end / effect",
         "weighted_km / a grace period / loss / effect",
@@ -93,6 +97,21 @@ def test_a_cell_is_calibrated(name):
     cell = CELLS[name]
     verdict = judge(cell, replicates=30 if cell.variant.bootstrap else 80)
     assert verdict.outcome in ("calibrated", "conservative"), verdict
+
+
+@pytest.mark.parametrize(
+    ("variant", "outcome"),
+    [
+        ("ice / a wrong outcome model", "shown biased"),
+        ("weighted_km / wrong weight models", "shown biased"),
+        ("ltmle / a wrong outcome model", "unbiased"),
+        ("ltmle / wrong weight models", "unbiased"),
+        ("sdr / a wrong outcome model", "unbiased"),
+        ("sdr / wrong weight models", "unbiased"),
+    ],
+)
+def test_only_the_doubly_robust_survive_one_wrong_model(variant, outcome):
+    assert judge(CELLS[f"{variant} / periods / effect"], replicates=40).outcome == outcome
 
 
 def test_what_cannot_be_right_is_refused_or_warned_of():

@@ -18,6 +18,16 @@ EXPOSURE = {"exposure": "a", "model": "sick + lag(a) + z", "numerator": "lag(a)"
 NEVER = {"never": {"a": 0}}
 NESTED = {"event": "event", "exposure": {"name": "a", "model": "sick + lag(a) + z"}, "weights": [LOSS]}
 ONE_ROW = {"id": "id"}
+TOGETHER = PERIODS | {"where": "first(t) == 0"}
+SEQUENTIAL = {
+    "event": "event",
+    "model": "a + sick + z",
+    "strategies": NEVER,
+    "weights": [EXPOSURE, LOSS],
+    "times": [2, 4],
+}
+TRIALS = {"event": "event", "treatment": "a", "eligible": "lag(a) == 0", "model": "arm + followup + sick + z"}
+TRIALS |= {"per_protocol": True, "weights": [EXPOSURE, LOSS], "times": [3]}
 # Each method, with a shape of data and its options. Nothing in them is drawn at random, or counts ties.
 EVERY_METHOD = {
     "cox": (PERIODS, {"event": "event", "model": "a + z", "weights": [EXPOSURE, LOSS], "ties": "breslow"}),
@@ -49,13 +59,17 @@ EVERY_METHOD = {
     "snaftm": (PERIODS, NESTED | {"times": [2], "follow_up_end": 8}),
     "snaftm/modified": (PERIODS, NESTED | {"modifiers": "I(z > 0)"}),
     "sncftm": (PERIODS, NESTED),
+    "ice": (TOGETHER, SEQUENTIAL),
+    "ltmle": (TOGETHER, SEQUENTIAL),
+    "sdr": (TOGETHER, SEQUENTIAL),
+    "target_trials": (PERIODS, TRIALS),
     "sace": (ONE_ROW, {"outcome": "sick", "model": "a", "censoring": [{"name": "lost", "model": "z + a"}]}),
 }
 
 
 def results_of(case, frame, **design):
     shape, options = EVERY_METHOD[case]
-    frame = frame if shape is PERIODS else frame[frame.t == frame.groupby("id").t.transform("min")]
+    frame = frame if "time" in shape else frame[frame.t == frame.groupby("id").t.transform("min")]
     study = {"data": shape | design, "analyses": {"it": {"method": case.split("/")[0], **options}}}
     results = noted(frame, study)[0]
     return results[~are_diagnostics(results)]
@@ -152,7 +166,7 @@ def test_a_simulated_gformula_averages_by_the_sampling_weights():
 def test_a_resample_of_clusters_equals_its_replayed_data(case):
     shape, options = EVERY_METHOD[case]
     frame = workers(1500, seed=3).eval("plant = id % 50").eval("sw = 1 + id % 3")
-    frame = frame if shape is PERIODS else frame.groupby("id").head(1)
+    frame = frame if "time" in shape else frame.groupby("id").head(1)
     study = {
         "data": shape | {"cluster": "plant", "sampling_weight": "sw"},
         "bootstrap": {"replicates": 2},

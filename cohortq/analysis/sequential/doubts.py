@@ -18,6 +18,7 @@ from cohortq.errors import counted, shown
 NO_RISK = 1e-9
 _LEAST_FOR_A_TERM = 3  # events, or people where the outcome is not 0 or 1
 _FEW_FOLLOWERS = 30
+_MOST_LEVELS = 10
 _OFTEN_BOUNDED = 0.01
 
 
@@ -78,6 +79,15 @@ def of_rules(set_rows: SetRows, cohort: Cohort, course: Course) -> Iterator[Note
             0.01 if set_rows.regime.reads_own_value(variable) else 0
         ):  # any shift passes the last value
             yield support.warning(name, variable, float(lacking))
+        is_continuous = set_rows.regime.reads_own_value(variable) and len(np.unique(observed)) > _MOST_LEVELS
+        if (
+            is_continuous
+            and (carried := (set_rows.shifts_again(variable)[positions] & (observed != 0)).mean()) > 0.1
+        ):
+            yield warning(
+                f"'{variable}' keeps its last value on {carried:.0%} of the rows, as between visits. Strategy '{name}' "
+                "moves it there again, so its shifts add up. Let the rule act only where it can change."
+            )
 
 
 def stranded(

@@ -1,6 +1,6 @@
 """The models of one data set, and their fits on one set of people."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -11,7 +11,7 @@ from cohortq.analysis.sequential.propensities import LEAST_LEARNED_CHANCE, Prope
 from cohortq.analysis.sequential.steps import Course, Step
 from cohortq.common.arrays import Flags, Floats
 from cohortq.errors import EstimationError
-from cohortq.models.learners import Learner
+from cohortq.models.learners import Learned, Learner
 from cohortq.models.responses import Regressors, expit
 
 _NEAREST_TO_CERTAIN = 1e-4  # of a learner's prediction, whose logit must be finite
@@ -57,6 +57,7 @@ class Fitting:
         ] = {}  # coefficients, which the next horizon starts from
         self._inverses: dict[Step, Floats] = {}
         self._determined: dict[tuple[str, Step], bool] = {}
+        self._last_steps: dict[Hashable, Learned] = {}  # whose response is the same under every strategy
         self._chances: dict[Step, Floats] = {}
 
     def weight(self, step: Step) -> Floats:
@@ -100,10 +101,12 @@ class Fitting:
         """(2, rows): the means at the exposure observed, and `under` a strategy."""
         x = self.models.periods[step.period].x
         rows = step.known if rows is None else rows
-        name = f"period {step.period}"
-        learned = self.training.learn(
-            self.models.learners, x, y, step.person, name, bounded=bounded, rows=rows
+        key = step, bounded, y.tobytes(), rows.tobytes()
+        learned = self._last_steps.get(key) or self.training.learn(
+            self.models.learners, x, y, step.person, f"period {step.period}", bounded=bounded, rows=rows
         )
+        if np.isin(y, (0, 1)).all():
+            self._last_steps[key] = learned
         return np.array([learned.predict(x), learned.predict(under)])
 
     def _rows_under(self, strategy: str, step: Step) -> Floats:

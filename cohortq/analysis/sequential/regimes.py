@@ -6,9 +6,10 @@ from graphlib import CycleError, TopologicalSorter
 
 import numpy as np
 
-from cohortq.common.arrays import Floats, Ints
+from cohortq.common.arrays import Flags, Floats, Ints
 from cohortq.data.cohort import Cohort, Layout
 from cohortq.errors import InputError, located
+from cohortq.kernels.matrix import constant_within, group_starts
 from cohortq.language.evaluate import evaluate
 from cohortq.language.present import reads_present, with_present
 from cohortq.language.tree import Expression, Name, names
@@ -80,15 +81,37 @@ class SetRows:
             with located(f"strategies.{regime.name}.{variable}"):
                 self.values[variable] = self.cohort.known(tree, rows, "the rule's value", _MEND)
             self.cohort = self.cohort.with_columns({_as_set(variable).name: evaluate(tree, self.cohort)})
+        for variable in filter(regime.reads_own_value, regime.rules):
+            self._refuse_repeated_shift(variable)
 
-    def outcome_of(self, variable: str, natural: float) -> Floats:
+    def outcome_of(self, variable: str, natural: float | Floats) -> Floats:
         """What the rule makes, on each row, of a value that the variable might have taken."""
         name = "`natural value`"
+        column = np.zeros(self.cohort.size)
+        column[self._rows] = natural
         rule = self.regime.with_present_set(self.regime.rules[variable], but=variable)
         tree = with_present(rule, variable, Name(name), self.regime.layout.definitions)
-        return evaluate(tree, self.cohort.with_columns({name: np.full(self.cohort.size, natural)}))[
-            self._rows
-        ]
+        return evaluate(tree, self.cohort.with_columns({name: column}))[self._rows]
+
+    def shifts_again(self, variable: str) -> Flags:
+        """The rows that have the value of the row before, where the rule would move a value that it had just moved."""
+        observed = self._observed[variable][self._rows]
+        is_carried = (np.diff(self._observed.person[self._rows], prepend=-1) == 0) & (
+            np.diff(observed, prepend=0) == 0
+        )
+        return is_carried & (self.outcome_of(variable, self.values[variable]) != self.values[variable])
+
+    def _refuse_repeated_shift(self, variable: str) -> None:
+        starts = group_starts(self._observed.person[self._rows])
+        if (
+            constant_within(self._observed[variable][self._rows], starts)
+            and self.shifts_again(variable).any()
+        ):
+            time = self.regime.layout.time
+            raise InputError(
+                f"strategies.{self.regime.name}.{variable}: this never changes within a person, so the rule would move "
+                f'it anew in each period. To move it once, write "where({time} == at_entry({time}), RULE, {variable})".'
+            )
 
     def design(self, design: Design, *, present_only: bool) -> Floats:
         """(terms, rows). A rule that reads its own value sets the present alone, or a shift would apply twice."""

@@ -207,7 +207,7 @@ class Weights(WeightProduct):
 
     def _balances(self) -> Iterator[tuple[WeightEntry, Balance, Ints, Floats]]:
         """Each entry, its positions among the rows, and the weights that those had before its turn."""
-        factors = self._factors()
+        factors = self.factors()
         arriving = np.append(1.0, self._untruncated()[:-1])
         arriving[group_starts(self._person)[:-1]] = 1.0
         for entry, positions, factor in zip(self._entries, self._fitted, factors, strict=True):
@@ -220,12 +220,13 @@ class Weights(WeightProduct):
                 )
             arriving = arriving * factor
 
-    def _factors(self) -> list[Floats]:
+    def factors(self, counts: Floats | None = None) -> list[Floats]:
+        """Of each entry on each row, before they are multiplied along a person's rows."""
         with np.errstate(all="ignore"):
-            return [self._stabilised(e, 1 / self._density(e, "model", None), None) for e in self._entries]
+            return [self._stabilised(e, 1 / self._density(e, "model", counts), counts) for e in self._entries]
 
     def _untruncated(self) -> Floats:
-        weights = np.where(self._staying, np.prod(self._factors(), axis=0), 0.0)
+        weights = np.where(self._staying, np.prod(self.factors(), axis=0), 0.0)
         multiply_along(weights, self._person)
         return weights if self._given is None else weights * self._given
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from cohortq.analysis.row_parts import RowParts
 from cohortq.common.arrays import Floats, Ints
 from cohortq.data.cohort import Cohort
 from cohortq.data.strata import crossed
@@ -19,7 +20,6 @@ from cohortq.language.parser import parse
 from cohortq.language.scope import Scope
 from cohortq.language.tree import names
 from cohortq.methods.rates.person_time import PIECES_A_BLOCK, PersonTime, Pieces
-from cohortq.methods.rates.row_parts import RowParts
 from cohortq.methods.rates.scales import Scale
 from cohortq.models.design import Design
 

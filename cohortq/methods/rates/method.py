@@ -11,6 +11,7 @@ from cohortq.analysis.contract import Context, Estimates, Estimator, Explanation
 from cohortq.analysis.outcomes import Outcomes
 from cohortq.analysis.regression import is_robust
 from cohortq.analysis.row_doubts import exposure_cut_short
+from cohortq.analysis.row_parts import RowParts
 from cohortq.analysis.sample import Sampler
 from cohortq.analysis.streams import Stream
 from cohortq.analysis.terms import Terms
@@ -30,7 +31,6 @@ from cohortq.methods.rates.model import RateDesign, RateRegression
 from cohortq.methods.rates.options import RatesOptions
 from cohortq.methods.rates.person_time import PersonTime
 from cohortq.methods.rates.reference import ReferenceRates
-from cohortq.methods.rates.row_parts import RowParts
 from cohortq.methods.rates.scales import Scale
 from cohortq.methods.rates.totals import Totals
 

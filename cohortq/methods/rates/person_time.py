@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cohortq.analysis.row_parts import RowParts
 from cohortq.analysis.sample import Sample
 from cohortq.common.arrays import Flags, Floats, Ints
 from cohortq.data.cohort import Cohort
@@ -15,7 +16,6 @@ from cohortq.errors import InputError, located, shown
 from cohortq.kernels.pieces import cut_intervals
 from cohortq.language.evaluate import evaluate
 from cohortq.methods.rates.reference import ReferenceRates
-from cohortq.methods.rates.row_parts import RowParts
 from cohortq.methods.rates.scales import ROUNDING, Scale, band_of
 
 PIECES_A_BLOCK = 250_000

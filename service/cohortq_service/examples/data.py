@@ -24,11 +24,27 @@ def _nhefs() -> bytes:
     ).encode()  # Stata's floats are single
 
 
-def _frame(generator: str, **parameters: Any) -> Any:
+_PATIENTS = {
+    "periods": 12,
+    "baseline": [{"name": "old", "bernoulli": 0.4}],
+    "variables": [
+        {"name": "pressure", "normal": ["0.6 * lag(pressure) + 0.2 * old", 0.8]},
+        {
+            "name": "treated",
+            "bernoulli": "expit(where(lag(treated), 3.5, -2.2) + 0.4 * pressure + 0.2 * old)",
+        },
+    ],
+    "outcomes": [
+        {"name": "stroke", "hazard": "expit(-3.6 + log(0.6) * treated + 0.5 * pressure + 0.5 * old)"}
+    ],
+}
+
+
+def _frame(generator: str, equations: Any = (), **parameters: Any) -> Any:
     from cohortq.study.preparation import generated_data
 
     spec = {
-        "simulation": {"generator": generator, "replicates": 1, "parameters": parameters},
+        "simulation": {"generator": generator, "replicates": 1, "parameters": parameters, **dict(equations)},
         "analyses": {"none": {}},
     }
     return generated_data(spec, None, None, 1)
@@ -92,5 +108,6 @@ DATA: dict[str, dict[str, Callable[[], bytes]]] = {
         "population.csv": partial(_of_miners, "population_rates"),
     },
     "compare": {"workers.csv.gz": partial(_generated, "healthy_worker", n=20_000)},
+    "trial": {"patients.csv.gz": partial(_generated, "declared", equations=_PATIENTS, n=8000)},
     "disaster": {"disaster.csv.gz": partial(_generated, "disaster")},
 }

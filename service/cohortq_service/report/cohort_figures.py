@@ -34,6 +34,8 @@ def risks(rows: pd.DataFrame, time: str, reference: str) -> Drawn:
     for quantity, caption in captions.items():
         if not len(curves := _overall_curves(rows, quantity)):
             continue
+        bands = _overall_curves(rows, f"{quantity}_band").dropna(subset="lower")
+        caption += ". The thin lines bound the whole curve at once" * bool(len(bands))
         single = curves["time"].nunique() == 1
         strategies = list(curves["strategy"].unique())
         outcomes = dict(list(curves.groupby("outcome", sort=False)))
@@ -53,7 +55,10 @@ def risks(rows: pd.DataFrame, time: str, reference: str) -> Drawn:
                 panel.set_xlabel(f"{quantity.replace('_', ' ')} at {time} = {part['time'].iloc[0]:g}")
             else:
                 for name, line in part.groupby("strategy", sort=False):
-                    curve(panel, line, [name for name in order if name].index(name), name)
+                    k = [name for name in order if name].index(name)
+                    curve(panel, line, k, name)
+                    band = bands[bands["strategy"] == name]
+                    panel.plot(band["time"], band[["lower", "upper"]], color=style(k)["color"], linewidth=0.4)
                 panel.set(xlabel=time, ylabel=quantity.replace("_", " "))
             if quantity != "risk":
                 rule(panel, **{"x" if single else "y": 0})
@@ -100,6 +105,7 @@ def forest(rows: pd.DataFrame) -> Drawn:
 
 def weights(rows: pd.DataFrame, time: str) -> Drawn:
     titles = {
+        "followers": "people who follow",
         "weight_mean": "mean weight",
         "weight_max": "largest weight",
         "effective_n": "effective sample size",
@@ -116,7 +122,7 @@ def weights(rows: pd.DataFrame, time: str) -> Drawn:
             for name, line in series.groupby("strategy", sort=False):
                 curve(panel, line, order.index(name), name or "all rows")
             panel.set(xlabel=time, ylim=(0, 1.1 * series["estimate"].max()))
-        yield "weights", "Weights and effective sample size over time", legend(figure)
+        yield "weights", f"Over time: {', '.join(over_time)}", legend(figure)
     before, after = (rows_of(rows, quantity).head(40) for quantity in ("imbalance", "weighted_imbalance"))
     if len(before):
         figure, (axes,) = panels([""], height=0.8 + 0.24 * len(before))

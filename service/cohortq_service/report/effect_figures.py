@@ -102,3 +102,29 @@ def e_values(rows: pd.DataFrame) -> Drawn:
     axes.set_xlabel("E-value")
     caption = "The risk ratio that a confounder would need, with both exposure and outcome, to explain each ratio away"
     yield "e_values", caption, legend(figure)
+
+
+def side_by_side(results: pd.DataFrame) -> Drawn:
+    """The analyses that compare the same two strategies on the same outcome, at the latest time that most have."""
+    for quantity in ("risk", "mean"):
+        overall = results[results["term"] == ""]
+        differences = rows_of(overall, f"{quantity}_difference")
+        own = rows_of(overall, quantity)
+        references = own[
+            ~own.set_index(["analysis", "strategy"]).index.isin(
+                differences.set_index(["analysis", "strategy"]).index
+            )
+        ]
+        reference_of = references.groupby("analysis")["strategy"].first()
+        differences = differences.assign(reference=differences["analysis"].map(reference_of))
+        for (outcome, strategy, reference), rows in differences.groupby(
+            ["outcome", "strategy", "reference"], sort=False
+        ):
+            times = rows["time"].fillna(np.inf)
+            rows = rows[times == times.mode().max()]
+            if len(rows) > 1:
+                when = "" if pd.isna(time := rows["time"].iloc[0]) else f" at {time:g}"
+                figure = interval_plot(
+                    rows, rows["analysis"], f"difference in the {quantity} of {outcome}{when}", 0
+                )
+                yield f"compared_{strategy}", f"“{strategy}” against “{reference}”, by each analysis", figure

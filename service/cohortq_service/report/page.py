@@ -80,6 +80,7 @@ class Report:
                 for drawn in simulation_figures.performance(scored, self._level, self._findings.replicates)
             )
             return
+        yield from (Picture("", *drawn) for drawn in effect_figures.side_by_side(self._results))
         data = self._spec["data"]
         time = data["time"] or data["exit"] or "time"
         for name, rows in self._results.groupby("analysis", sort=False):
