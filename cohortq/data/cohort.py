@@ -160,6 +160,7 @@ class Cohort:
             lambda name: columns[name] if name in columns else self[name],
             self.describe,
         )
+        changed.people = self.people
         changed.in_study = lambda: self.has_entered
         return changed
 

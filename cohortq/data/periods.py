@@ -88,7 +88,9 @@ def as_periods(cohort: Cohort, layout: Layout, endings: Collection[str]) -> Coho
         values[last[ended != 0]] = ended[ended != 0]
         return values
 
-    return Cohort(layout, periods.person, fetch, periods.describe)
+    as_rows = Cohort(layout, periods.person, fetch, periods.describe)
+    as_rows.people = cohort.people  # a resample has a count for those who are not at risk too
+    return as_rows
 
 
 def part_periods(cohort: Cohort, event: Floats) -> list[Note]:

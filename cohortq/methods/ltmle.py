@@ -13,7 +13,7 @@ from cohortq.analysis.sequential.estimator import Values
 from cohortq.analysis.sequential.fitting import Fitting, Predictions
 from cohortq.analysis.sequential.folds import Training
 from cohortq.analysis.sequential.method import Sequential
-from cohortq.analysis.sequential.options import RobustOptions
+from cohortq.analysis.sequential.options import DoublyRobustOptions
 from cohortq.analysis.sequential.recursion import regress_backwards
 from cohortq.analysis.sequential.robust import Fitted, RobustEstimator
 from cohortq.analysis.sequential.steps import Horizon
@@ -25,7 +25,7 @@ from cohortq.models.responses import expit
 _FURTHEST = 700.0  # a logit beyond which a probability is 0 or 1
 
 
-class LtmleOptions(RobustOptions):
+class LtmleOptions(DoublyRobustOptions):
     bound: float = Field(default=0.01, ge=0, lt=0.5)
 
 

@@ -10,7 +10,7 @@ from cohortq.analysis.sequential.estimator import Values
 from cohortq.analysis.sequential.fitting import Fitting
 from cohortq.analysis.sequential.folds import Training
 from cohortq.analysis.sequential.method import Sequential
-from cohortq.analysis.sequential.options import RobustOptions
+from cohortq.analysis.sequential.options import DoublyRobustOptions
 from cohortq.analysis.sequential.robust import Fitted, RobustEstimator
 from cohortq.analysis.sequential.steps import Horizon
 from cohortq.common.arrays import Floats, Ints
@@ -19,7 +19,7 @@ from cohortq.models.responses import expit
 
 
 class Sdr(Sequential):
-    Options = RobustOptions
+    Options = DoublyRobustOptions
     sets_present_only = True
 
     def prepare(self, cohort: Cohort) -> "SdrEstimator":

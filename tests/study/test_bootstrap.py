@@ -127,3 +127,30 @@ def test_a_resample_without_the_reference_level_fails_for_that_factor_alone():
     assert list(pick(results, "log_hr", "failed")) == [0, without, without, without]
     assert (results.replicates + results.failed == 200).all()
     assert f"{without} of 200 replicates failed" in notes and "cannot be estimated" in notes
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {
+            "method": "gformula",
+            "event": None,
+            "outcomes": [{"name": "event", "model": "a + t"}],
+            "times": [3],
+        },
+        {"method": "standardization", "model": "a + t", "times": [3]},
+        {"method": "sdr", "model": "a", "times": [3]},
+        {"method": "target_trials", "treatment": "a", "eligible": "t == 0", "model": "arm", "times": [3]},
+        {"method": "sncftm", "exposure": {"name": "a", "model": "z"}, "follow_up_end": "end", "times": [3]},
+    ],
+    ids=lambda options: options["method"],
+)
+def test_spells_are_resampled_alike_when_the_last_people_are_left_out(options):
+    frame = people().assign(end=lambda f: f.time.where(f.event == 0, 12))
+    analysis = {key: value for key, value in ({"event": "event"} | options).items() if value is not None}
+    source = {
+        "data": SPELLS | {"where": "id <= 290"},
+        "bootstrap": {"replicates": 5},
+        "analyses": {"it": analysis},
+    }
+    assert_allclose(noted(frame, source)[0].se, noted(frame[frame.id <= 290], source)[0].se)

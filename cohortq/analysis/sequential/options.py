@@ -71,7 +71,7 @@ class LearnedWeightOptions(WeightOptions):
     learners: Learners = []
 
 
-class RobustOptions(SequentialOptions):
+class DoublyRobustOptions(SequentialOptions):
     weights: list[LearnedWeightOptions] = []  # type: ignore[assignment]
     learners: Learners = []
     folds: Annotated[int, Field(ge=2, le=MOST_FOLDS)] | str = 5

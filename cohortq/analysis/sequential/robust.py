@@ -14,7 +14,7 @@ from cohortq.analysis.sequential.fitting import Fitting
 from cohortq.analysis.sequential.folds import Folds, Training
 from cohortq.analysis.sequential.followers import following, running_product
 from cohortq.analysis.sequential.method import Sequential
-from cohortq.analysis.sequential.options import RobustOptions
+from cohortq.analysis.sequential.options import DoublyRobustOptions
 from cohortq.analysis.sequential.propensities import Propensities
 from cohortq.analysis.sequential.steps import Horizon, Step
 from cohortq.analysis.streams import Stream
@@ -37,7 +37,7 @@ class RobustEstimator(SequentialEstimator):
     def __init__(self, method: Sequential, cohort: Cohort) -> None:
         super().__init__(method, cohort)
         options = method.options
-        assert isinstance(options, RobustOptions)
+        assert isinstance(options, DoublyRobustOptions)
         self.propensities = Propensities(method.sampler, self.cohort, self.strategies)
         self.folds = Folds(options.folds, self.cohort, self.course.rows) if options.has_learners else None
         self.parts = self.folds.count if self.folds else 0
