@@ -40,7 +40,16 @@ def _plain(method: str) -> Variant:
 
     world = {"drive_of_end": 0.0}
     larger = {ANY_SHAPE: 2, "varying end": 6}
-    return Variant(method, "plain", analysis, **_at(PERIODS), world=world, larger=larger, excuses=_LATE_ENTRY)
+    return Variant(
+        method,
+        "plain",
+        analysis,
+        **_at(PERIODS),
+        world=world,
+        larger=larger,
+        excuses=_LATE_ENTRY,
+        replicates=100,
+    )
 
 
 def _shift(world: World) -> Keys:
@@ -74,8 +83,13 @@ def _shared(plain: Variant) -> Iterator[Variant]:
         )
 
     yield plain
-    yield plain.but("a bootstrap", {"times": [2]}, bootstrap=RESAMPLES, larger={}, **_at(2))
+    yield plain.but(
+        "a bootstrap", {"times": [2]}, bootstrap=RESAMPLES, larger={}, shapes=("periods", "loss"), **_at(2)
+    )
     yield plain.but("a dynamic rule", _rule("sick"))
+    yield plain.but(
+        "a rule that remembers", {**_rule("lag(a) or sick"), "earlier": "observed"}, shapes=SHAPES[:-2]
+    )
     yield plain.but("a rule that reads its own variable", _rule("a and not sick", "natural"))
     yield plain.but(
         "a shift, under a model with the exposure's lag",
@@ -113,9 +127,15 @@ def _shared(plain: Variant) -> Iterator[Variant]:
     yield from design_variants(plain)
 
 
+def _past_set(plain: Variant) -> Variant:
+    keys = {**_rule("lag(a) or sick"), "earlier": "set", "model": "a * (sick + ever(sick)) * w"}
+    return plain.but("a rule that remembers, with its past set", keys, shapes=("periods", "loss"))
+
+
 def ice() -> Iterator[Variant]:
     plain = _plain("ice")
     yield from _shared(plain)
+    yield _past_set(plain)
     yield plain.but("a wrong outcome model", {"model": "a"}, claim="biased")
 
 
@@ -164,8 +184,11 @@ def _doubly_robust(plain: Variant) -> Iterator[Variant]:
 def ltmle() -> Iterator[Variant]:
     plain = _plain("ltmle")
     yield from _doubly_robust(plain)
+    yield _past_set(plain)
     yield plain.but("no bound", {"bound": 0.0})
 
 
 def sdr() -> Iterator[Variant]:
-    return _doubly_robust(_plain("sdr"))
+    plain = _plain("sdr")
+    yield from _doubly_robust(plain)
+    yield _past_set(plain).but("its past set", excuses={ANY_SHAPE: "always leaves earlier exposures"})

@@ -41,7 +41,7 @@ def target_trials() -> Iterator[Variant]:
         return Target({"quantity": "log_or", "term": "arm"}, world.effect)
 
     world = {"law": "odds ratio", "fixed": True}
-    assigned = Variant("target_trials", "intention to treat", _assigned, odds_ratio, world)
+    assigned = Variant("target_trials", "intention to treat", _assigned, odds_ratio, world, replicates=100)
     yield assigned
     yield assigned.but("a horizon", {"horizon": 2})
     yield assigned.but("a subgroup", {"where": "w == 1", "model": "arm + sick"})
@@ -52,7 +52,7 @@ def target_trials() -> Iterator[Variant]:
         "per protocol", _adhered, world={"fixed": False}, target=_always_or_never, larger={ANY_SHAPE: 2}
     )
     yield adhered
-    yield adhered.but("a bootstrap", bootstrap=RESAMPLES)
+    yield adhered.but("a bootstrap", bootstrap=RESAMPLES, shapes=("periods", "loss"))
     yield adhered.but(
         "new users, and stabilised weights",
         lambda world: _adhered(world, numerator="w", by=["was"], where="w >= 0") | {"eligible": "was == 0"},

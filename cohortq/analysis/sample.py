@@ -224,4 +224,13 @@ class Sampler:
                     f"complete cases: {counted(count @ missing, 'row')} of {people} left out, of {count.sum():,.0f}."
                 )
             )
+        for entry in (entry for entry in self.entries if entry.censoring):
+            is_censored = cohort[entry.column][rows] == 1
+            if is_censored.any() and missing[is_censored].mean() > max(0.9, 2 * missing.mean()):
+                notes.append(
+                    warning(
+                        f"complete cases leave out the rows on which '{entry.column}' is 1, so {entry.place} makes up "
+                        "for nobody. Fill in the values of those rows, from before the person left."
+                    )
+                )
         return rows[~missing]

@@ -6,6 +6,7 @@ is right if, in each period, the outcome model is or the weight models are.
 
 import numpy as np
 
+from cohortq.analysis.contract import Context
 from cohortq.analysis.sequential.estimator import Values
 from cohortq.analysis.sequential.fitting import Fitting
 from cohortq.analysis.sequential.folds import Training
@@ -15,12 +16,20 @@ from cohortq.analysis.sequential.robust import Fitted, RobustEstimator
 from cohortq.analysis.sequential.steps import Horizon
 from cohortq.common.arrays import Floats, Ints
 from cohortq.data.cohort import Cohort
+from cohortq.errors import InputError
 from cohortq.models.responses import expit
 
 
 class Sdr(Sequential):
     Options = DoublyRobustOptions
-    sets_present_only = True
+
+    def __init__(self, options: DoublyRobustOptions, cohort: Cohort, context: Context) -> None:
+        if options.earlier == "set":
+            raise InputError(
+                "earlier: this method always leaves earlier exposures as observed. Remove this key."
+            )
+        super().__init__(options, cohort, context)
+        self.sets_present_only = True
 
     def prepare(self, cohort: Cohort) -> "SdrEstimator":
         return SdrEstimator(self, cohort)

@@ -189,6 +189,36 @@ def test_the_order_of_a_strategys_rules_does_not_matter():
     assert_allclose(pick(one, "risk"), pick(other, "risk"))
 
 
+def test_a_rule_that_remembers_needs_its_history_in_the_model_or_the_past_as_observed():
+    """Sickness is new in each period, so this model holds all that death depends on. It lacks ever(sick)."""
+    simulation = {
+        "generator": "declared",
+        "replicates": 1,
+        "periods": 6,
+        "truth_n": 400_000,
+        "parameters": {"n": 60_000},
+        "variables": [{"name": "sick", "bernoulli": 0.15}, {"name": "a", "bernoulli": "expit(sick - 1)"}],
+        "outcomes": [{"name": "event", "hazard": "expit(-3 + 1.5 * a + 0.5 * sick)"}],
+    }
+    analysis = {"method": "ice", "event": "event", "model": "a * sick", "times": [6]}
+    analysis |= {"strategies": {"it": RULES["once_sick"]}, "reference": "it"}
+
+    def bias_and_warning(**keys):
+        results, notes = noted(None, {"simulation": simulation, "analyses": {"it": analysis | keys}})
+        return abs(pick(results, "risk", "bias")[0]) > 0.01, "lacks part of the history" in notes
+
+    assert bias_and_warning() == (True, True)
+    assert bias_and_warning(earlier="observed") == (False, False)
+    assert bias_and_warning(model="a * sick + ever(sick)") == (False, False)
+
+
+def test_setting_a_derived_exposure_beside_its_source_gets_a_warning():
+    options = {"method": "ice", "model": "heavy + dose", "strategies": {"none": {"heavy": 0}}}
+    assert "derived from 'dose'" in warned(
+        FRAME, spec(PERIODS | {"derive": {"heavy": "dose > 1"}}, **options)
+    )
+
+
 def test_a_band_covers_the_whole_curve_where_its_intervals_do_not():
     """The hazard is 0.1 in each of eight periods."""
     random = np.random.default_rng(0)
@@ -280,6 +310,13 @@ AT_VISITS = FRAME.assign(dose=FRAME.groupby([FRAME.id, FRAME.t // 2]).dose.trans
             {"model": "a + dose", "weights": [OF_A, OF_DOSE | {"model": "a"}]},
             "loses the effect through it",
         ),
+        (
+            FRAME.assign(total=FRAME.groupby("id").a.cumsum() + FRAME.z),
+            {"model": "a + total"},
+            "'total' seems to be computed",
+        ),
+        (FRAME.assign(lost=FRAME.groupby("id").lost.transform("max")), {}, "censors them from the start"),
+        (FRAME.assign(a=FRAME.a.mask(FRAME.lost == 1)), {"complete_cases": True}, "makes up for nobody"),
         (FRAME, {"strategies": {"never": {"a": 2}}, "method": "ice"}, "outside the range of the data"),
     ],
 )

@@ -152,6 +152,15 @@ def test_perfect_prediction_by_another_term_is_a_note():
     assert "predicts some rows perfectly by 'spared'" in notes
 
 
+def test_a_term_that_one_arm_lacks_spares_the_earlier_risks():
+    frame = FRAME.assign(a=FRAME.a * (FRAME.t > 0))
+    options = TRIALS | {"model": "arm * C(followup)", "times": [1, 3]}
+    assert_allclose(
+        pick(analyse(frame, PERIODS, **options), "risk"),
+        pick(analyse(frame, PERIODS, horizon=3, **options), "risk"),
+    )
+
+
 def test_complete_cases_leave_out_the_trials_that_lack_a_value():
     lacks = (FRAME.id + FRAME.t) % 7 == 0
     results, notes = noted(FRAME.assign(z=FRAME.z.mask(lacks)), spec(PERIODS, **TRIALS, complete_cases=True))
@@ -190,6 +199,7 @@ def test_the_trials_rows_are_never_built():
         ({"model": "arm + I(arm * followup)"}, "such as arm:followup"),
         ({"eligible": "a == 0"}, "no trial is treated.*only the past of 'a'"),
         ({"eligible": "z > 99"}, "eligible: this holds on no row"),
+        ({"eligible": "lag(a) == 0 and not event"}, "leaves out its events"),
         ({"treatment": "dose"}, "'dose' must be 0 or 1"),
         ({"weights": [EXPOSURE]}, "Set per_protocol = true"),
         (ADHERED | {"weights": [EXPOSURE | {"exposure": "sick"}]}, "must be the treatment, 'a'"),
@@ -215,8 +225,15 @@ def test_a_column_of_the_data_is_not_mistaken_for_a_trials():
         ({"weights": [LOSS]}, "no weight makes up for them"),
         ({"model": "arm + followup + z"}, "has 'sick', and `model` lacks it"),
         ({"weights": [EXPOSURE | {"numerator": "sick"}]}, "changes within a trial"),
+        ({"model": "arm + followup + z + lag(sick)"}, "has 'sick', and `model` lacks it"),
+        ({"model": "arm + followup + z + first(sick)"}, "has 'sick', and `model` lacks it"),
+        ({"eligible": "lag(a) == 0 and alive"}, "no trial has an event in its first period"),
+        ({"eligible": "cum(a) <= 1"}, "Read only its past"),
+        ({"where": "sick == 0"}, "use `eligible`"),
         ({}, "^$"),
     ],
 )
 def test_confounding_that_is_left_gets_a_warning(options, words):
-    assert re.search(words, warned(FRAME, spec(PERIODS, **TRIALS | ADHERED | options)))
+    assert re.search(
+        words, warned(FRAME.eval("alive = 1 - event"), spec(PERIODS, **TRIALS | ADHERED | options))
+    )

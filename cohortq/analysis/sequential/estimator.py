@@ -1,5 +1,6 @@
 """From each person's value under each strategy to the table of results."""
 
+import copy
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
@@ -42,9 +43,10 @@ class SequentialEstimator(Estimator):
     def __init__(self, method: Sequential, cohort: Cohort) -> None:
         options = method.options
         self.method = method
+        self._as_given = cohort
         self.cohort = cohort = method.periods.of(cohort)
         self.sample = method.sampler.sample(cohort)
-        has_learners = getattr(options, "has_learners", False)
+        self._has_learners = has_learners = getattr(options, "has_learners", False)
         self.course = Course(
             options, cohort, self.sample, whole_curve=bool(options.event) and not has_learners
         )
@@ -169,4 +171,29 @@ class SequentialEstimator(Estimator):
                 )
             if self.method.options.event:
                 notes += doubts.of_risks(name, curves[name].values, self.course)
-        return Explanation(notes, [])
+        return Explanation([*notes, *self._against_the_past_as_observed(curves, stream)], [])
+
+    def _against_the_past_as_observed(self, curves: Mapping[str, Curve], stream: Stream) -> Iterator[Note]:
+        """Exposures that a rule set earlier depend on all that it read. If `model` holds that, both ways agree."""
+        method = self.method
+        sets_the_past = [regime.name for regime in method.regimes if regime.rules and not regime.is_random]
+        if (
+            method.sets_present_only
+            or self._has_learners
+            or not sets_the_past
+            or len(self.course.by_period) < 2
+        ):
+            return
+        other_way = copy.copy(method)
+        other_way.sets_present_only = True
+        twin = type(self)(other_way, self._as_given)
+        of_twin = twin._curves(twin._solution(stream), twin.training(None, stream))
+        for name in sets_the_past:
+            value = curves[name].values[-1]
+            other = of_twin[name].values[-1]
+            if abs(value - other) > np.linalg.norm(curves[name].influence[-1]) + doubts.NO_RISK:
+                yield warning(
+                    f"the last {method.quantity} under '{name}' is {value:.4g}, but {other:.4g} if predictions leave "
+                    "earlier exposures as observed. So `model` lacks part of the history, such as what the rule read "
+                    'before, or exposure before entry. Add that, or set earlier = "observed".'
+                )

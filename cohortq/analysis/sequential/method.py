@@ -21,8 +21,8 @@ from cohortq.engine.strategies import NATURAL, Limit, compile_strategies
 from cohortq.errors import InputError, located
 from cohortq.language.checker import condition
 from cohortq.language.formula import Formula, compile_formula
-from cohortq.language.present import reads_present
-from cohortq.language.tree import Expression, Name, names
+from cohortq.language.present import reads_present, with_present
+from cohortq.language.tree import Expression, Name, Number, names
 from cohortq.models.design import Design
 
 
@@ -30,11 +30,11 @@ class Sequential(Method):
     Options: ClassVar[Any] = SequentialOptions
     honours = ("sampling_weight", "cluster")
     uses_weights: ClassVar[bool] = True
-    sets_present_only: ClassVar[bool] = False  # whether a prediction leaves earlier exposures as observed
 
     def __init__(self, options: SequentialOptions, cohort: Cohort, context: Context) -> None:
         super().__init__(options, cohort, context)
         self.options = options
+        self.sets_present_only = options.earlier == "observed"
         if options.event or options.times:
             cohort.require_follow_up()
         censoring = [entry.censoring for entry in options.weights if entry.censoring]
@@ -136,7 +136,27 @@ class Sequential(Method):
             *stale_columns(periods, rows, set_by_rules, kept),
             *self._unused_weights(set_by_rules),
             *self._effects_within_a_period(),
+            *self._parents_held_fixed(set_by_rules),
+            *self._scale_of_outcome(),
         ]
+
+    def _parents_held_fixed(self, set_by_rules: list[str]) -> Iterator[Note]:
+        layout = self.layout
+        for variable in (variable for variable in set_by_rules if variable in layout.definitions):
+            apart = [with_present(tree, variable, Number(0), layout.definitions) for tree in self._terms]
+            parents = [name for name in layout.stored(Name(variable)) if name != layout.time]
+            if parents and all(any(self._reads_present(tree, name) for tree in apart) for name in parents):
+                yield warning(
+                    f"'{variable}' is derived from '{parents[0]}', which `model` has too, and which keeps its observed "
+                    f"value when '{variable}' is set. That leaves little of the effect. Remove it, or set it instead."
+                )
+
+    def _scale_of_outcome(self) -> Iterator[Note]:
+        if not self.is_binary:
+            yield information(
+                f"`model` is logistic in '{self.options.outcome}', scaled by its range to 0 and 1. Where that is "
+                "linear in a strong covariate, give the covariate a spline, and its product with the exposure."
+            )
 
     def _unused_weights(self, set_by_rules: list[str]) -> Iterator[Note]:
         entries = self.sampler.entries

@@ -1,6 +1,6 @@
 """The keys of `ice`, `ltmle` and `sdr`."""
 
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
@@ -30,6 +30,7 @@ class SequentialOptions(FollowUpOptions):
     strategies: Strategies = {}
     reference: str = NATURAL
     times: Times | None = None
+    earlier: Literal["set", "observed"] | None = None  # what a prediction makes of earlier exposures
 
     @property
     def endings(self) -> dict[str, float]:

@@ -20,6 +20,7 @@ def stale_columns(
 ) -> Iterator[Note]:
     """`kept` are the stored columns that the models read, and that nothing sets or draws."""
     rows = rows[:: len(rows) // _MOST_ROWS + 1]
+    later = cohort.continues[rows]
     columns = {name: cohort[name][rows] for name in kept}
     for variable in set_by_rules if len(rows) >= _LEAST_ROWS else ():
         x = cohort[variable][rows]
@@ -27,7 +28,9 @@ def stale_columns(
         for name, values in columns.items():
             others = [other for other_name, other in columns.items() if other_name != name]
             if name not in parents and (
-                _is_function(values, x) or any(_is_product(values, x, z) for z in others)
+                _is_function(values, x)
+                or any(_is_product(values, x, z) for z in others)
+                or _is_running_sum((values - cohort[name][rows - 1])[later], x[later])
             ):
                 yield warning(
                     f"'{name}' seems to be computed from '{variable}', but keeps its observed value when a strategy "
@@ -43,6 +46,11 @@ def _is_function(y: Floats, x: Floats) -> bool:
         return False
     dependence = Dependence.of(y, on=x[known])
     return dependence.is_function and bool(dependence.tied.mean() > 0.8 or dependence.turns <= 2)
+
+
+def _is_running_sum(rise: Floats, x: Floats) -> bool:
+    """`rise` is from each row's row before."""
+    return _is_product(rise, x, np.ones(len(x)))
 
 
 def _is_product(y: Floats, x: Floats, z: Floats) -> bool:

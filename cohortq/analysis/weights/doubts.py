@@ -30,6 +30,15 @@ def unsuited_rows(entry: WeightEntry, cohort: Cohort, rows: Ints, *, survival: b
                     f"{entry.place} leaves out all the follow-up of the censored, though they leave at different "
                     "times. That biases a survival analysis: give one row per period."
                 )
+    elif (
+        entry.censoring
+        and constant_within(*_of_whole_people(entry, cohort))
+        and _flags_several_rows(entry, cohort)
+    ):
+        yield warning(
+            f"'{entry.column}' is 1 on every row of those who have it, so {entry.place} censors them from the start. "
+            "That biases the estimate. It must be 1 only in the period in which they leave."
+        )
     elif not entry.censoring and constant_within(values, starts) and not _sees_its_past(entry, cohort):
         yield warning(
             f"'{entry.column}' never changes within a person, yet {entry.place} weights it anew on every "
@@ -40,6 +49,16 @@ def unsuited_rows(entry: WeightEntry, cohort: Cohort, rows: Ints, *, survival: b
             f"{entry.place} has one factor for each spell, and the spells differ in length. If a spell ends "
             "because something changed, that biases the weights: give one row per period."
         )
+
+
+def _of_whole_people(entry: WeightEntry, cohort: Cohort) -> tuple[Floats, Ints]:
+    """The entry's column on the rows at risk, and where each person's begin."""
+    return cohort[entry.column][cohort.at_risk], group_starts(cohort.person[cohort.at_risk])
+
+
+def _flags_several_rows(entry: WeightEntry, cohort: Cohort) -> bool:
+    values, starts = _of_whole_people(entry, cohort)
+    return bool(((values[starts[:-1]] == 1) & (np.diff(starts) > 1)).any())
 
 
 def _sees_its_past(entry: WeightEntry, cohort: Cohort) -> bool:

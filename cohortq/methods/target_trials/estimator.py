@@ -61,7 +61,7 @@ class TrialsEstimator(Estimator):
             population = first_rows.holds(method.population, np.arange(first_rows.size), "population")
             if not population.any():
                 raise InputError("this holds in no trial. Widen it.")
-        self._risks = StandardRisks(method.columns, values, population, self._periods)
+        self._risks = StandardRisks(method.columns, values, self._model, population, self._periods)
         self._table = StrategyTable(
             "risk", options.event, (self._periods + 1.0).tolist(), "untreated", ratios=True
         )
@@ -82,7 +82,7 @@ class TrialsEstimator(Estimator):
 
     @cached_property
     def _standard_errors(self) -> Floats:
-        return np.linalg.norm(self._influence @ self._method.columns.design.mixtures.T, axis=0)
+        return np.linalg.norm(self._influence @ self._method.columns.mixtures.T, axis=0)
 
     def _failure(self, curves: dict[str, Curve]) -> str | None:
         return _UNDETERMINED if any(np.isnan(curve.values).any() for curve in curves.values()) else None
@@ -121,7 +121,7 @@ class TrialsEstimator(Estimator):
         terms = self._method.terms
         of_weights, table = self._weights.models.explain()
         maximum = self.full.maximum
-        infinite = (self._method.columns.design.mixtures != 0) @ maximum.infinite
+        infinite = (self._method.columns.mixtures != 0) @ maximum.infinite
         for row, is_infinite in zip(
             terms.table(self.full.beta, maximum, self._standard_errors), infinite, strict=True
         ):

@@ -18,6 +18,7 @@ from cohortq.data.cohort import Cohort
 from cohortq.errors import InputError, located
 from cohortq.kernels.matrix import constant_within, group_starts
 from cohortq.language.checker import condition, number
+from cohortq.language.evaluate import evaluate
 from cohortq.language.formula import Formula, compile_formula
 from cohortq.language.parser import parse
 from cohortq.language.present import reads_present
@@ -26,6 +27,8 @@ from cohortq.methods.target_trials.estimator import TrialsEstimator
 from cohortq.methods.target_trials.model import TrialDesign, TrialValues, reads_followup
 from cohortq.methods.target_trials.options import ARM, FOLLOWUP, TRIAL, TrialOptions
 from cohortq.methods.target_trials.trials import IN_A_TRIAL, Trials, with_trials_marked
+
+_MANY_EVENTS = 10
 
 
 class TargetTrials(Method):
@@ -53,6 +56,11 @@ class TargetTrials(Method):
             self._where = condition(options.where, scope)
         with located("eligible"):
             self._eligible = number(parse(options.eligible), scope)
+            if reads_present(self._eligible, options.event, self._layout.definitions):
+                raise InputError(
+                    f"this reads '{options.event}' in the trial's first period, and so leaves out its events. Every "
+                    "row begins free of the event already."
+                )
         self._parts = RowParts(scope, {ARM: None, TRIAL: self._layout.time, FOLLOWUP: None})
         with located("model"):
             formula = self._formula()
@@ -66,10 +74,12 @@ class TargetTrials(Method):
             options, Outcomes((options.event,)), marked, context.terms, Name(IN_A_TRIAL), []
         )
         self.columns = TrialDesign(formula, self.values(marked))
-        design = self.columns.design
-        has_arm = design.columns_with(lambda factor: ARM in names(factor.tree))
         self.terms = Terms(
-            design, ("log_or", "or"), options.event, lambda: self.reference.full.maximum, has_arm
+            self.columns.design,
+            ("log_or", "or"),
+            options.event,
+            lambda: self.reference.full.maximum,
+            self.columns.has_arm,
         )
 
     def _formula(self) -> Formula:
@@ -144,9 +154,43 @@ class TargetTrials(Method):
             *stale_columns(
                 marked, trials.rows, [self.options.treatment], set(kept) - {self.options.treatment}
             ),
+            *self._selection(marked, trials),
             *self._confounding_left(marked, trials),
             *self.known_weights(self.options.weights),
         ]
+
+    def _read_now(self, trees: list[Expression]) -> set[str]:
+        """The stored columns whose value on the row itself is read."""
+        return {
+            name
+            for tree in trees
+            for name in carried_forward([tree], self._layout)
+            if reads_present(tree, name, self._layout.definitions)
+        }
+
+    def _selection(self, marked: Cohort, trials: Trials) -> Iterator[Note]:
+        """On what happens once a trial has begun."""
+        treatment = self.options.treatment
+        if reads_present(self._eligible, treatment, self._layout.definitions):
+            yield warning(
+                f"`eligible` reads '{treatment}' in the trial's first period, so the arms may have other criteria. "
+                f"Read only its past, as in lag({treatment})."
+            )
+        expected_at_once = trials.event.sum() * np.count_nonzero(trials.length) / trials.length.sum()
+        if expected_at_once > _MANY_EVENTS and not trials.event[trials.length == 1].any():
+            yield warning(
+                "no trial has an event in its first period. If `eligible` reads what is known only at that period's "
+                "end, such as being alive, that biases the estimate."
+            )
+        if self._where is not None:
+            rows = marked.at_risk
+            if not constant_within(
+                (evaluate(self._where, marked)[rows] == 0) * 1.0, group_starts(marked.person[rows])
+            ):
+                yield warning(
+                    "`where` changes within a person, and ends a trial when it stops holding, with no weight to make "
+                    "up for that. For a condition on a trial's start, use `eligible`."
+                )
 
     def _confounding_left(self, marked: Cohort, trials: Trials) -> Iterator[Note]:
         options = self.options
@@ -159,7 +203,7 @@ class TargetTrials(Method):
                 "trials end when people leave their arm, and no weight makes up for them. Unless they leave at random, "
                 f'that biases the estimate. Add an entry with exposure = "{options.treatment}" to `weights`.'
             )
-        apart = {options.treatment, layout.time}
+        apart = {options.treatment, layout.time, *layout.stored(Name(options.treatment))}
         adjusted = {name for tree in self._covariates for name in layout.stored(tree)} | apart
         for entry in self.sampler.entries:
             numerator = (
@@ -167,7 +211,10 @@ class TargetTrials(Method):
             )
             numerator += map(Name, entry.options.by if "numerator" in entry.formulas else ())
             needed = numerator if entry.censoring else entry.covariates
-            for name in sorted({name for tree in needed for name in layout.stored(tree)} - adjusted):
+            lacking = {name for tree in needed for name in layout.stored(tree)} - adjusted
+            only_its_past = self._read_now(needed) - self._read_now(self._covariates) - apart
+            lacking |= {name for name in only_its_past if not constant_within(marked[name][rows], starts)}
+            for name in sorted(lacking):
                 if np.ptp(marked[name][trials.rows]):
                     yield warning(
                         f"{entry.place} has '{name}', and `model` lacks it. No weight adjusts for its value at a "

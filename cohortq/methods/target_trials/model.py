@@ -91,14 +91,15 @@ class TrialDesign:
             of_columns = self._in_followup(values, int(values.trials.length.max()))
             u = self._of_trials(values, None)
         _, first_of_group, group = np.unique(of_columns, axis=0, return_index=True, return_inverse=True)
+        self.has_arm = self._written.columns_with(lambda factor: ARM in names(factor.tree))
         self._first_of_group = first_of_group
         self.groups = members(group.ravel())
         self.order = np.concatenate(self.groups)
-        self._mixtures = np.eye(len(u))
+        self.mixtures = np.eye(len(u))
         for columns in self.groups:
-            self._mixtures[np.ix_(columns, columns)] = _well_conditioned(u[columns])
+            self.mixtures[np.ix_(columns, columns)] = _well_conditioned(u[columns])
         self.design = copy.copy(self._written)  # as it is fitted
-        self.design.conditioning = Conditioning(self._mixtures, np.zeros(len(u)))
+        self.design.conditioning = Conditioning(self.mixtures, np.zeros(len(u)))
 
     def _in_followup(self, values: TrialValues, length: int) -> Floats:
         rows = values.rows(np.zeros(length, np.int64), np.arange(length))
@@ -110,10 +111,10 @@ class TrialDesign:
             rows, np.arange(rows.size), lambda factor: not reads_followup(factor)
         )
 
-    def u(self, values: TrialValues, arm: float | None = None) -> Floats:
-        """(trials, columns in order of group)"""
+    def u(self, values: TrialValues, arm: float | None = None, only: Ints | slice = slice(None)) -> Floats:
+        """(trials, columns in order of group), or `only` some of those."""
         with located("model"):
-            return self._of_trials(values, arm).T @ self._mixtures[:, self.order]
+            return self._of_trials(values, arm).T @ self.mixtures[:, self.order[only]]
 
     def v(self, values: TrialValues, length: int) -> Floats:
         """(groups, followup)"""
@@ -153,7 +154,9 @@ class TrialModel:
         self.columns = TrialColumns(
             u, np.cumsum([0, *sizes]), with_products, spans, np.array(pairs, np.int64)
         )
-        self._spread = self._in_formulas_order(np.abs(u).max(axis=0) * np.abs(v).max(axis=1).repeat(sizes))
+        self.spread = self._in_formulas_order(
+            np.maximum(u.max(axis=0), -u.min(axis=0)) * np.abs(v).max(axis=1).repeat(sizes)
+        )
         self._one_unit = np.zeros(len(u), np.int64)
 
     def _in_formulas_order(self, values: Floats) -> Floats:
@@ -183,7 +186,7 @@ class TrialModel:
         for start in starts:
             beta = start.copy()
             judged_at = flat if near is not None and near.maximum.infinite.any() else start
-            maximum = maximise_in_python(log_likelihood, judged_at, beta, self._spread)
+            maximum = maximise_in_python(log_likelihood, judged_at, beta, self.spread)
             if maximum.converged:
                 return TrialFit(beta, maximum)
         raise EstimationError(

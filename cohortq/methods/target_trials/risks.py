@@ -4,7 +4,7 @@ import numpy as np
 
 from cohortq.analysis.influence import Curve
 from cohortq.common.arrays import Flags, Floats, Ints
-from cohortq.methods.target_trials.model import TrialDesign, TrialFit, TrialValues
+from cohortq.methods.target_trials.model import TrialDesign, TrialFit, TrialModel, TrialValues
 from cohortq.methods.target_trials.options import ARMS
 
 _CELLS_AT_ONCE = 100_000
@@ -12,17 +12,30 @@ _NO_RISK = 1e-9  # what perfect prediction leaves of a risk of 0
 
 
 class StandardRisks:
-    def __init__(self, design: TrialDesign, values: TrialValues, population: Flags, periods: Ints) -> None:
+    def __init__(
+        self, design: TrialDesign, values: TrialValues, model: TrialModel, population: Flags, periods: Ints
+    ) -> None:
         """Risks are given at the ends of the `periods` of followup."""
         self._order = design.order
         self._bounds = np.cumsum([0, *map(len, design.groups)])
         self._population = np.flatnonzero(population)
         self._is_followed = values.trials.length[self._population] > 0
         self._periods = periods
-        self._u = {name: design.u(values, arm)[self._population] for name, arm in ARMS.items()}
+        self._observed = model.columns.u
+        self._spread = np.where(model.spread, model.spread, 1.0)
+        self._with_arm = np.flatnonzero((design.has_arm @ (design.mixtures != 0))[self._order])
+        self._set = {
+            name: design.u(values, arm, self._with_arm)[self._population] for name, arm in ARMS.items()
+        }
         self._v = design.v(values, int(periods[-1]) + 1)
         size = _CELLS_AT_ONCE // self._v.shape[1] + 1
         self._blocks = [slice(start, start + size) for start in range(0, len(self._population), size)]
+
+    def _u(self, arm: str, block: slice) -> Floats:
+        """(trials, columns): some trials of the population, put in one arm."""
+        u = self._observed[self._population[block]]
+        u[:, self._with_arm] = self._set[arm][block]
+        return u
 
     def _predictor(self, u: Floats, beta: Floats) -> Floats:
         """(trials, followup)"""
@@ -33,14 +46,11 @@ class StandardRisks:
         lacking = np.zeros(self._v.shape[1], dtype=bool)
         dependencies = fit.maximum.dependencies[fit.maximum.aliased]
         if len(dependencies):
-            sizes = np.abs(self._u[arm]).max(axis=0) * np.abs(self._v).max(axis=1).repeat(
-                np.diff(self._bounds)
-            )
-            scales = np.abs(dependencies[:, self._order]) @ sizes
-            test = (np.log(np.arange(len(scales)) + np.pi) / np.where(scales, scales, 1.0)) @ dependencies
+            scales = np.abs(dependencies) @ self._spread
+            test = (np.log(np.arange(len(scales)) + np.pi) / scales) @ dependencies
             matters = self._is_followed & (share > 0)
             for block in self._blocks:
-                lacking |= (np.abs(self._predictor(self._u[arm][block][matters[block]], test)) > 1e-6).any(
+                lacking |= (np.abs(self._predictor(self._u(arm, block)[matters[block]], test)) > 1e-6).any(
                     axis=0
                 )
         return ~np.logical_or.accumulate(lacking)[self._periods]
@@ -57,7 +67,7 @@ class StandardRisks:
         influence = np.zeros((len(periods), 0 if errors is None else len(errors[1])))
         gradient = np.zeros((len(periods), len(fit.beta)))
         for block in self._blocks:
-            u = self._u[arm][block]
+            u = self._u(arm, block)
             with np.errstate(over="ignore"):
                 spared = 1 / (1 + np.exp(self._predictor(u, fit.beta)))
             survival = spared.cumprod(axis=1)[:, periods]
