@@ -209,7 +209,7 @@ def test_a_rule_that_remembers_needs_its_history_in_the_model_or_the_past_as_obs
 
     assert bias_and_warning() == (True, True)
     assert bias_and_warning(earlier="observed") == (False, False)
-    assert bias_and_warning(model="a * sick + ever(sick)") == (False, False)
+    assert bias_and_warning(model="a * (sick + ever(sick))") == (False, False)
 
 
 def test_setting_a_derived_exposure_beside_its_source_gets_a_warning():
