@@ -61,4 +61,5 @@ constraints:
 # New passwords for Docker Compose. An existing file is never replaced.
 .env:
 	@umask 077; $(PYTHON) -c 'import secrets; print(*(k + secrets.token_hex(16) for k in ("POSTGRES_PASSWORD=", "REDIS_PASSWORD=", "FLOWER_LOGIN=cohortq:")), sep="\n")' > $@
+	@echo "CLI_USER=$$(id -u):$$(id -g)" >> $@
 	@echo "Wrote new passwords to .env"

@@ -2,7 +2,8 @@
 name: cohortq
 
 x-cohortq: &cohortq
-  build: .
+  image: cohortq:local  # `migrate` builds it for all, so that `cli` never runs an older one
+  pull_policy: never
   init: true
   environment: &settings
     COHORTQ_DATABASE_URL: postgresql://cohortq@postgres:5432/cohortq
@@ -48,6 +49,8 @@ services:
 
   migrate:
     <<: *cohortq
+    build: .
+    pull_policy: build
     command: [db, upgrade]
     depends_on:
       postgres: { condition: service_healthy }
@@ -86,8 +89,14 @@ services:
   cli:
     <<: *cohortq
     profiles: [cli]
+    user: ${CLI_USER:-10001}  # yours, so that it can write reports beside your files
+    environment:
+      <<: *settings
+      COHORTQ_USER: ${USER:-}
+      HOME: /tmp
+      COHORTQ_HOME: /tmp/.cohortq
     working_dir: /studies
-    volumes: ["${STUDIES:-.}:/studies:ro"]
+    volumes: ["${STUDIES:-.}:/studies"]
 
 volumes:
   database:

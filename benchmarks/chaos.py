@@ -23,7 +23,7 @@ from cohortq_db.dispatch import Message
 from cohortq_db.models import Chunk
 from cohortq_service import Client, ServiceError, StudyFailed
 from cohortq_workers.broker import Broker
-from support.servers import Postgres, Valkey
+from support.servers import Postgres, Relay, Valkey
 from support.shell import Shell
 from support.studies import SIMULATION
 
@@ -31,7 +31,8 @@ SPEC = {**SIMULATION, "simulation": {**SIMULATION["simulation"], "replicates": 1
 
 
 class Chaos:
-    def __init__(self, shell, postgres, valkey, url, seed):
+    def __init__(self, shell, postgres, valkey, relays, url, seed):
+        self.relays = relays
         self.shell, self.postgres, self.valkey, self.random = shell, postgres, valkey, random.Random(seed)
         self.database, self.commands = Database(url), [("reconciler",), *[("worker", "--workers=1")] * 2]
         self.parts = [shell.start(*command) for command in self.commands]
@@ -69,6 +70,18 @@ class Chaos:
         self.postgres.stop(signal.SIGQUIT)
         self.postgres.start()
 
+    def silence_the_database(self):
+        self.relays[0].silence()
+
+    def silence_the_broker(self):
+        self.relays[1].silence()
+
+    def terminate_a_job(self):
+        """As SLURM does: every process of a worker at once."""
+        worker = psutil.Process(self.random.choice(self.parts[1:]).pid)
+        for process in (*worker.children(), worker):
+            process.terminate()
+
     def deliver_twice(self):
         with self.database.read() as connection, closing(Broker(self.valkey.url)) as broker:
             busy = connection.scalars(select(Chunk.id).where(Chunk.state.in_(("sent", "running")))).all()
@@ -85,29 +98,45 @@ class Chaos:
             (self.kill_a_worker, self.kill_the_reconciler, self.restart_the_broker, self.crash_the_database),
             1,
         )
+        weights |= dict.fromkeys(
+            (self.silence_the_database, self.silence_the_broker, self.terminate_a_job), 1
+        )
         (fault,) = self.random.choices(list(weights), list(weights.values()))
         with suppress(IndexError, psutil.NoSuchProcess, ServiceError):  # its victim was not there
             fault()
             return fault.__name__
 
 
-def main(faults=200, seed=0):
+def everything(client, study):
+    """The summary, and each replicate's own numbers."""
+    return client.results(study).to_csv() + client.results(study, replicates=True).to_csv()
+
+
+def main(faults=1000, seed=0):
     with (
         tempfile.TemporaryDirectory() as folder,
         closing(Postgres(durable=True)) as postgres,
         closing(Valkey()) as valkey,
+        closing(Relay(postgres.port)) as to_postgres,
+        closing(Relay(valkey.port)) as to_valkey,
         closing(Shell(Path(folder))) as shell,
         Client(url := postgres.new_database(), valkey.url) as client,
     ):
         client.upgrade()
         shell.environment |= {
-            "COHORTQ_DATABASE_URL": url,
-            "COHORTQ_BROKER_URL": valkey.url,
+            "COHORTQ_DATABASE_URL": to_postgres.instead_of(url),
+            "COHORTQ_BROKER_URL": to_valkey.instead_of(valkey.url),
+            "COHORTQ_SILENCE_SECONDS": "2",
             "COHORTQ_LEASE_SECONDS": "1.5",
         }
         with Client(f"sqlite:///{folder}/calm.db") as calm:
-            wanted = calm.run(SPEC).to_csv()
-        chaos, done, resumed = Chaos(shell, postgres, valkey, url, seed), Counter(), 0
+            calm.run(SPEC)
+            wanted = everything(calm, 1)
+        chaos, done, resumed = (
+            Chaos(shell, postgres, valkey, (to_postgres, to_valkey), url, seed),
+            Counter(),
+            0,
+        )
         while done.total() < faults or not (client.list().state == "done").all():
             studies = client.list()
             if done.total() < faults and (studies.state != "done").sum() < 2:
@@ -119,7 +148,7 @@ def main(faults=200, seed=0):
                 done[fault] += 1
             time.sleep(chaos.random.uniform(0.1, 0.7))
             chaos.revive()
-        wrong = [study for study in client.list().id if client.results(study).to_csv() != wanted]
+        wrong = [study for study in client.list().id if everything(client, study) != wanted]
         with chaos.database.read() as connection:
             repeated = connection.scalar(select(func.count()).where(Chunk.attempts > 1))
         print(dict(done))

@@ -29,5 +29,10 @@ def package_versions() -> dict[str, str]:
 @cache
 def code_version() -> str:
     """Equal on two machines only if they would compute the same numbers."""
+    return code_version_on_disk()
+
+
+def code_version_on_disk() -> str:
+    """As the files are now, which may not be as they were when this process began."""
     text = source_hash(Path(__file__).parent) + repr(package_versions())
     return f"{__version__}+{hashlib.sha256(text.encode()).hexdigest()[:12]}"

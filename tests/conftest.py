@@ -1,3 +1,4 @@
+import os
 from contextlib import closing
 
 import pytest
@@ -27,8 +28,8 @@ def pytest_make_parametrize_id(val, argname):
 @pytest.fixture(autouse=True)
 def own_settings(monkeypatch, tmp_path):
     """No test may reach a database or a broker of whoever runs it."""
-    for name in ("COHORTQ_DATABASE_URL", "COHORTQ_BROKER_URL", "COHORTQ_LEASE_SECONDS"):
-        monkeypatch.delenv(name, raising=False)
+    for name in [name for name in os.environ if name.startswith(("COHORTQ_", "SLURM_"))]:
+        monkeypatch.delenv(name)
     monkeypatch.setenv("COHORTQ_HOME", str(tmp_path / ".cohortq"))
 
 

@@ -11,6 +11,7 @@ from cohortq.data.imputations import complete_original, unnamed_copies
 from cohortq.data.jobs import periods_from_jobs
 from cohortq.data.people import LAST
 from cohortq.data.sources import Sources
+from cohortq.data.stored_table import read_exported
 from cohortq.data.wide import periods_from_visits
 from cohortq.errors import InputError, located
 from cohortq.language.parser import parse
@@ -25,6 +26,12 @@ def load_table(spec: Spec, folder: Path, frame: pd.DataFrame | None, notes: list
     if frame is not None and not isinstance(frame, pd.DataFrame):
         raise InputError(f"the data must be a pandas DataFrame, not {type(frame).__name__}.")
     try:
+        if spec.data.exported and frame is not None:
+            raise InputError(
+                "data.exported: the data come from its `path`. Pass no data, or remove this key."
+            )
+        if spec.data.exported:
+            return spec, read_exported(spec, folder)
         return _load(spec, Sources(spec.data, folder, _spellings(spec), notes), frame)
     except MemoryError:
         raise InputError(

@@ -1,52 +1,18 @@
-"""The `kernel` decorator and its disk cache.
+"""The `kernel` decorator.
 
 No kernel uses fastmath. With it the order of a sum would be the optimiser's choice, and code loaded from the
 cache could differ in its last bits from code just compiled. `vector` has the fast sums instead.
 """
 
-import os
-import sys
-import tempfile
 from collections.abc import Callable
-from contextlib import suppress
-from functools import cache
-from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 from numba.extending import overload
 
-from cohortq.version import source_hash
+from cohortq.kernels.disk_cache import KernelFiles, cache_folder
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-
-
-@cache
-def cache_folder() -> Path | None:
-    """A writable folder keyed by all the kernels' source: numba alone misses a change in a callee's file."""
-    root = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "cohortq")
-    home = Path(os.environ.get("COHORTQ_HOME") or ".cohortq", "cache")
-    key = f"{source_hash(Path(__file__).parent)[:16]}-numba{numba.__version__}"
-    for folder in (root / key, home / key):
-        with suppress(OSError):
-            folder.mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=folder).close()
-            return folder.resolve()
-    return None
-
-
-def _save_in_turn(save: Callable[..., None], folder: Path) -> Callable[..., None]:
-    """numba numbers its cache files without a lock, so two processes could file two signatures as one."""
-
-    def locked(*arguments: Any) -> None:
-        with suppress(OSError), open(folder / "lock", "w") as lock:  # a full disk only costs a recompilation
-            if sys.platform != "win32":
-                import fcntl
-
-                fcntl.flock(lock, fcntl.LOCK_EX)
-            save(*arguments)
-
-    return locked
 
 
 def kernel(function: Function, *, allocates: bool = True) -> Function:
@@ -61,7 +27,8 @@ def kernel(function: Function, *, allocates: bool = True) -> Function:
     finally:
         numba.config.CACHE_DIR = theirs
     if folder is not None and hasattr(compiled, "_cache"):
-        compiled._cache.save_overload = _save_in_turn(compiled._cache.save_overload, folder)
+        name = compiled._cache._impl.filename_base  # the module, the function, its line and the Python
+        compiled._cache._cache_file = KernelFiles(folder, name, function.__code__.co_filename)
     return cast(Function, compiled)
 
 

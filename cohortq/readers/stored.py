@@ -25,12 +25,15 @@ class Damaged(Exception):
     """The content is not that which its hash was made of."""
 
 
-def to_parquet(table: Table) -> bytes:
+def to_parquet(table: Table, recipe: Any = None) -> bytes:
+    """An exported file also says how its table was made, in `recipe`."""
     arrays = {name: _array(column.values) for name, column in table.columns.items()}
     described = {
         "columns": {name: column.meaning for name, column in table.columns.items()},
         "digests": table.digests,
     }
+    if recipe is not None:
+        described["recipe"] = recipe
     buffer = io.BytesIO()
     pyarrow.parquet.write_table(
         pa.table(arrays, metadata={_KEY: json.dumps(described)}), buffer, compression="zstd"
@@ -47,6 +50,15 @@ def _array(values: Floats | Words) -> pa.Array:
 
 def from_parquet(content: bytes, content_hash: str, wanted: Collection[str] | None = None) -> Table:
     """With `wanted`, other columns are not unpacked, where the format allows that."""
+    try:
+        return _unpacked(content, content_hash, wanted)
+    except MemoryError:
+        raise
+    except (pa.ArrowException, OSError):
+        raise Damaged from None
+
+
+def _unpacked(content: bytes, content_hash: str, wanted: Collection[str] | None) -> Table:
     file = pyarrow.parquet.ParquetFile(pa.BufferReader(content))
     described = _described(file.metadata)
     columns = {}
@@ -68,6 +80,22 @@ def from_parquet(content: bytes, content_hash: str, wanted: Collection[str] | No
     if not whole:
         raise Damaged
     return table
+
+
+def from_export(content: bytes) -> tuple[Table, Any]:
+    """With its recipe."""
+    try:
+        described = _described(pyarrow.parquet.read_metadata(pa.BufferReader(content)))
+        table = from_parquet(content, hash_of(described["digests"]))
+        if table.digests != described["digests"]:
+            raise Damaged
+        return table, described["recipe"]
+    except (pa.ArrowException, OSError, KeyError, TypeError, ValueError, AttributeError):
+        raise Damaged from None
+
+
+def is_of_first_format(end: bytes) -> bool:
+    return _described(pyarrow.parquet.read_metadata(pa.BufferReader(end))) is None
 
 
 def length_of_tail(end: bytes) -> int:

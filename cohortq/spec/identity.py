@@ -11,7 +11,7 @@ from cohortq.version import code_version
 def document(spec: Spec) -> str:
     """The spec as JSON, with `like` resolved. The data's content stands for its files, and how they were read."""
     file = dict.fromkeys(Source.model_fields, True)
-    files: Any = {"data": {**file, "jobs": {**file, "matrix": file}}}
+    files: Any = {"data": {**file, "exported": True, "jobs": {**file, "matrix": file}}}
     return json.dumps(spec.model_dump(by_alias=True, exclude=files))
 
 

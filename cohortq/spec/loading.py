@@ -24,8 +24,8 @@ class Loaded:
     notes: list[Note]
 
 
-def load_spec(source: SpecSource, overrides: Mapping[str, Any] | None = None) -> Loaded:
-    origin = "spec"
+def load_spec(source: SpecSource, overrides: Mapping[str, Any] | None = None, origin: str = "spec") -> Loaded:
+    """`origin` names a dict in messages."""
     folder = Path()
     notes = list[Note]()
     if isinstance(source, Mapping):

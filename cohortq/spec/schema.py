@@ -122,6 +122,7 @@ class Data(Source):
     jobs: Jobs | None = None
     wide: Wide | None = None
     store: Literal["all", "used"] | None = None
+    exported: bool = False  # `path` is a file of `cohortq export`
     sampling_weight: str | None = None
     cluster: str | None = None
     imputation: str | None = None

@@ -1,18 +1,20 @@
-"""Connections, transactions and the clock, alike on SQLite and PostgreSQL."""
+"""Transactions and the clock, alike on SQLite and PostgreSQL."""
 
 import logging
 import os
-import sqlite3
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
-from typing import Any, TypeVar
-from weakref import ref
+from typing import TypeVar
 
-from sqlalchemy import URL, ColumnElement, Connection, Double, create_engine, event, literal_column, make_url
-from sqlalchemy.exc import ArgumentError, DatabaseError, DBAPIError, InterfaceError, OperationalError
+from sqlalchemy import URL, ColumnElement, Connection, Double, Engine, literal_column
+from sqlalchemy.exc import ArgumentError, DBAPIError, SAWarning
 
-from cohortq.errors import InputError, ServiceError
+from cohortq.errors import InputError
+from cohortq_db.faults import Outage, explained
+from cohortq_db.sqlite import sqlite_engine
+from cohortq_db.urls import parse_database_url, without_secrets
 
 _CLOCKS = {
     "sqlite": "((julianday('now') - 2440587.5) * 86400.0)",
@@ -20,100 +22,46 @@ _CLOCKS = {
 }
 T = TypeVar("T")
 _OUTAGE_SECONDS = 600
-_NOT_ALLOWED = "42501"  # PostgreSQL's code for a missing privilege
 _STOPS = (KeyboardInterrupt, SystemExit)  # what Ctrl-C and SIGTERM raise, at any line
-
-
-def wal_is_safe(version: tuple[int, ...]) -> bool:
-    """Before these releases, SQLite's write-ahead log could be corrupted by several writers."""
-    return version >= (3, 51, 3) or (3, 50, 7) <= version < (3, 51) or (3, 44, 6) <= version < (3, 45)
-
-
-def _parse(url: str) -> URL:
-    forms = "Write postgresql://user:password@host/database or sqlite:///path/to/file.db."
-    try:
-        parsed = make_url(url)
-    except (ArgumentError, ValueError):
-        raise InputError(f"COHORTQ_DATABASE_URL is not a database URL. {forms}") from None
-    if parsed.get_backend_name() in ("postgres", "postgresql"):
-        return parsed.set(drivername="postgresql+psycopg")
-    if parsed.get_backend_name() != "sqlite" or parsed.database in (None, "", ":memory:"):
-        raise InputError(f"COHORTQ_DATABASE_URL must name PostgreSQL or an SQLite file. {forms}")
-    return parsed.set(drivername="sqlite")
-
-
-class _SqliteConnection(sqlite3.Connection):
-    """One that lets go of the file when it is closed.
-
-    SQLite keeps the lock of a closed connection while a cursor has rows unread. After Ctrl-C in mid-query the
-    traceback keeps that cursor, and no worker could then write.
-    """
-
-    _cursors: tuple[ref[sqlite3.Cursor], ...] = ()
-
-    def cursor(self, *arguments: Any) -> Any:
-        cursor = super().cursor(*arguments)
-        self._cursors = (*(other for other in self._cursors if other()), ref(cursor))
-        return cursor
-
-    def close(self) -> None:
-        for other in self._cursors:
-            if cursor := other():
-                cursor.close()
-        self._cursors = ()
-        super().close()
+# A process that freezes inside a transaction must not hold its locks for ever. It is set for each transaction,
+# because behind PgBouncer a session's settings would pass to other clients.
+_LIMIT_IDLING = "SET LOCAL idle_in_transaction_session_timeout = '20s'"
 
 
 class Database:
-    def __init__(self, url: str) -> None:
+    def __init__(self, url: str, silence_seconds: float = float("inf")) -> None:
+        """A server that says nothing for `silence_seconds` is taken to be gone."""
+        parsed = parse_database_url(url)
         self.url = url
-        parsed = _parse(url)
         self.sqlite = parsed.drivername == "sqlite"
-        # For messages: no password, in the URL or in its query.
-        self.name = parsed.set(drivername=parsed.get_backend_name(), query={}).render_as_string()
+        self.name = without_secrets(parsed)
         self.now: ColumnElement[float] = literal_column(_CLOCKS[parsed.get_backend_name()], Double)
+        self.engine = _engine(parsed, silence_seconds)
         self._process = os.getpid()
-        waits = (
-            {"timeout": 60, "factory": _SqliteConnection}
-            if self.sqlite
-            else {"connect_timeout": parsed.query.get("connect_timeout", 5)}
-        )
-        self.engine = create_engine(
-            parsed,
-            connect_args=waits,
-            pool_pre_ping=not self.sqlite,
-            hide_parameters=True,
-            pool_logging_name="cohortq",
-        )
-        logging.getLogger("sqlalchemy.pool.impl.QueuePool.cohortq").addFilter(_is_no_stop)
-        if self.sqlite:
-            event.listen(self.engine, "connect", _configure_sqlite)
-        else:
-            event.listen(self.engine, "connect", _configure_postgresql)
 
     def close(self) -> None:
         self.engine.dispose(close=self._process == os.getpid())
 
     def patiently(self, action: Callable[[], T]) -> T:
-        """Wait out a server's restart. SQLite has no server, and its errors, such as a full disk, do not pass."""
+        """Wait out a server's restart."""
         deadline = time.monotonic() + _OUTAGE_SECONDS
         while True:
             try:
                 return action()
-            except ServiceError:
-                if self.sqlite or time.monotonic() > deadline:
+            except Outage:
+                if time.monotonic() > deadline:
                     raise
                 time.sleep(0.5)
 
     def read(self) -> AbstractContextManager[Connection]:
-        return self._transaction("BEGIN")
+        return self._transaction("BEGIN" if self.sqlite else None)
 
     def write(self) -> AbstractContextManager[Connection]:
         """SQLite takes its write lock at once: a reader that turns writer can lose updates or deadlock."""
-        return self._transaction("BEGIN IMMEDIATE")
+        return self._transaction("BEGIN IMMEDIATE" if self.sqlite else _LIMIT_IDLING)
 
     @contextmanager
-    def _transaction(self, begin: str) -> Iterator[Connection]:
+    def _transaction(self, first_statement: str | None) -> Iterator[Connection]:
         if self._process != os.getpid():  # a forked child must not use, or close, its parent's connections
             self.engine.dispose(close=False)
             self._process = os.getpid()
@@ -121,8 +69,8 @@ class Database:
             with self.engine.connect() as connection:
                 try:
                     connection.begin()
-                    if self.sqlite:
-                        connection.exec_driver_sql(begin)
+                    if first_statement:
+                        connection.exec_driver_sql(first_statement)
                     yield connection
                     connection.commit()
                 except _STOPS:  # it may be in any state
@@ -134,38 +82,27 @@ class Database:
                     connection.invalidate()
                     raise error.__context__ from None
         except DBAPIError as error:
-            outside = isinstance(error, OperationalError | InterfaceError) or type(error) is DatabaseError
-            if (
-                not outside
-                and not error.connection_invalidated
-                and getattr(error.orig, "sqlstate", None) != _NOT_ALLOWED
-            ):
+            if (explanation := explained(error, self.name, sqlite=self.sqlite)) is None:
                 raise
-            reason = str(error.orig).strip().partition("\n")[0]
-            mend = "the file, its folder and the space on its disk" if self.sqlite else "that it is running"
-            raise ServiceError(
-                f"the database {self.name} cannot be used ({reason}). Check {mend}, and COHORTQ_DATABASE_URL."
-            ) from None
+            raise explanation from None
 
 
-def _is_no_stop(record: logging.LogRecord) -> bool:
-    """The pool logs a traceback for whatever interrupts it, and then raises that again."""
-    return not (record.exc_info and isinstance(record.exc_info[1], _STOPS))
+def _engine(url: URL, silence_seconds: float) -> Engine:
+    options = {"hide_parameters": True, "pool_logging_name": "cohortq"}
+    logging.getLogger("sqlalchemy.pool.impl.QueuePool.cohortq").addFilter(_is_news)
+    try:
+        if url.drivername == "sqlite":
+            with warnings.catch_warnings(action="ignore", category=SAWarning):  # of options that it ignores
+                return sqlite_engine(url, **options)
+        from cohortq_db.postgresql import postgresql_engine  # psycopg is slow to load
+
+        return postgresql_engine(url, silence_seconds, **options)
+    except (ArgumentError, ValueError, TypeError):
+        raise InputError(
+            "COHORTQ_DATABASE_URL has options after its '?' that cannot be used. Remove them."
+        ) from None
 
 
-def _configure_sqlite(connection: sqlite3.Connection, _: Any) -> None:
-    connection.isolation_level = None  # Database begins the transactions
-    connection.execute("PRAGMA foreign_keys = ON")
-    wanted = "wal" if wal_is_safe(sqlite3.sqlite_version_info) else "delete"
-    if connection.execute("PRAGMA journal_mode").fetchone()[0] != wanted:
-        try:
-            connection.execute(f"PRAGMA journal_mode = {wanted}")
-        except sqlite3.OperationalError:  # another process has the file open; only staying in WAL is a risk
-            if wanted != "wal":
-                raise
-
-
-def _configure_postgresql(connection: Any, _: Any) -> None:
-    """A process that freezes inside a transaction must not hold its locks for ever."""
-    connection.execute("SET idle_in_transaction_session_timeout = '20s'")
-    connection.commit()
+def _is_news(record: logging.LogRecord) -> bool:
+    """The pool logs a traceback for whatever interrupts it, and then raises that again, or opens a new connection."""
+    return not record.exc_info

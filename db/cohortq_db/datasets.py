@@ -43,7 +43,17 @@ def load_dataset(database: Database, key: str, columns: Collection[str] | None =
 
 
 def value_labels(database: Database, key: str) -> dict[str, dict[str, float]]:
-    """Of each column that has any. They stand at the end of the file, so its rows are not fetched."""
+    """Of each column that has any."""
+    return stored.value_labels(_tail(database, key))
+
+
+def is_untyped(database: Database, key: str) -> bool:
+    """Whether it was read by the first release, which stored no types."""
+    return stored.is_of_first_format(_tail(database, key))
+
+
+def _tail(database: Database, key: str) -> bytes:
+    """The end of the file, which describes it. Its rows are not fetched."""
     backwards = (
         select(DatasetPart.content).where(DatasetPart.hash == key).order_by(DatasetPart.position.desc())
     )
@@ -54,4 +64,4 @@ def value_labels(database: Database, key: str) -> dict[str, dict[str, float]]:
             tail = (part or b"") + tail
             if part is None or len(tail) >= stored.length_of_tail(tail):
                 break
-    return stored.value_labels(tail)
+    return tail

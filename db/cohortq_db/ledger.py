@@ -16,7 +16,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from sqlalchemy import ColumnElement, Connection, insert, select, update
+from sqlalchemy import ColumnElement, Connection, false, insert, select, update
 
 from cohortq.version import code_version
 from cohortq_db.database import Database
@@ -92,6 +92,12 @@ class Ledger:
             connection.execute(start.values(state="running"))
             return claim
 
+    def check_rights(self) -> None:
+        """Raises now what the first claim would raise, for want of the right to write."""
+        with self.database.write() as connection:
+            connection.execute(update(Chunk).where(false()).values(state="waiting"))
+            connection.execute(update(Study).where(false()).values(state="queued"))
+
     def renew(self, claim: Claim) -> bool:
         """False once the claim has lapsed, or its study has been stopped."""
         with self.database.write() as connection:
@@ -102,6 +108,13 @@ class Ledger:
         """Hand a chunk back unharmed, as on Ctrl-C. The attempt is not counted."""
         with self.database.write() as connection:
             _fenced(connection, claim, state="waiting", attempts=Chunk.attempts - 1, **_UNLEASED)
+
+    def hand_back(self, ending: str) -> None:
+        """Release every chunk of the workers whose names end so. They are stopping on request."""
+        theirs = (Chunk.state == "running") & Chunk.worker.endswith(ending, autoescape=True)
+        released = {"state": "waiting", "attempts": Chunk.attempts - 1, **_UNLEASED}
+        with self.database.write() as connection:
+            connection.execute(update(Chunk).where(theirs).values(released))
 
     def complete(self, claim: Claim, batch: "Batch", seconds: float) -> bool:
         """Store a chunk's numbers. False, with nothing stored, if the claim has lapsed."""

@@ -91,11 +91,13 @@ def extend(database: Database, study: int, replicates: int) -> None:
         stored = connection.execute(
             select(Study.spec, Study.dataset, Study.code_version).where(Study.id == study).with_for_update()
         ).one()
+        stored_spec = Spec.model_validate_json(stored.spec)
         if stored.code_version != code_version():
             raise InputError(
-                f"study {study} was computed by code version {stored.code_version}. Extend it from that installation."
+                f"study {study} was computed by code version {stored.code_version}, so this one cannot add to it. "
+                f"Compute it anew: cohortq rerun {study} --set {_section(stored_spec)}.replicates={replicates}"
             )
-        spec = _with_replicates(Spec.model_validate_json(stored.spec), replicates)
+        spec = _with_replicates(stored_spec, replicates)
         mark = fingerprint(spec, stored.dataset)
         if (other := connection.scalar(select(Study.id).where(Study.fingerprint == mark))) == study:
             return
@@ -110,6 +112,11 @@ def extend(database: Database, study: int, replicates: int) -> None:
         reopen(connection, study)
 
 
+def _section(spec: "Spec") -> str:
+    """The one that holds its number of replicates."""
+    return "simulation" if spec.simulation else "bootstrap"
+
+
 def _with_replicates(spec: "Spec", replicates: int) -> "Spec":
     from cohortq.spec.schema import Spec, validated
 
@@ -122,7 +129,7 @@ def _with_replicates(spec: "Spec", replicates: int) -> "Spec":
             f"it has {spec.replicates:,} replicates already. Give the new total, which must be larger."
         )
     keys = spec.model_dump(by_alias=True)
-    keys["simulation" if spec.simulation else "bootstrap"]["replicates"] = replicates
+    keys[_section(spec)]["replicates"] = replicates
     return validated(Spec, keys)
 
 

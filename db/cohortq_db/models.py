@@ -35,7 +35,7 @@ class Base(DeclarativeBase):
     type_annotation_map: ClassVar[dict[Any, Any]] = {str: Text, float: Double, int: _Id, bytes: LargeBinary}
 
 
-def _owner(table: str, **options: Any) -> Mapped[int]:
+def _part_of(table: str, **options: Any) -> Mapped[int]:
     return mapped_column(ForeignKey(f"{table}.id", ondelete="CASCADE"), **options)
 
 
@@ -84,6 +84,17 @@ class Study(Base):
     replicates_done: Mapped[int]
     submitted_at: Mapped[float]  # the latest time
     finished_at: Mapped[float | None]
+    owner: Mapped[str | None]  # who submitted it first. Unknown for a study stored before schema 0003
+
+
+class Submission(Base):
+    """When each user last submitted a study. Two users who submit the same one share it."""
+
+    __tablename__ = "submissions"
+
+    study_id: Mapped[int] = _part_of("studies", primary_key=True)
+    submitter: Mapped[str] = mapped_column(primary_key=True)
+    submitted_at: Mapped[float]
 
 
 class Chunk(Base):
@@ -102,7 +113,7 @@ class Chunk(Base):
     )
 
     id: Mapped[int] = mapped_column(primary_key=True)
-    study_id: Mapped[int] = _owner("studies")
+    study_id: Mapped[int] = _part_of("studies")
     kind: Mapped[str]
     scenario: Mapped[str]
     start: Mapped[int]  # the first replicate, or the number of a part
@@ -122,7 +133,7 @@ class ChunkOutput(Base):
 
     __tablename__ = "chunk_outputs"
 
-    chunk_id: Mapped[int] = _owner("chunks", primary_key=True)
+    chunk_id: Mapped[int] = _part_of("chunks", primary_key=True)
     header: Mapped[str]
     numbers: Mapped[bytes]
 
@@ -132,7 +143,7 @@ class ChunkFailure(Base):
 
     __tablename__ = "chunk_failures"
 
-    chunk_id: Mapped[int] = _owner("chunks", primary_key=True)
+    chunk_id: Mapped[int] = _part_of("chunks", primary_key=True)
     position: Mapped[int] = mapped_column(primary_key=True)
     analysis: Mapped[str]
     reason: Mapped[str]
@@ -140,7 +151,7 @@ class ChunkFailure(Base):
 
 
 class _Summarised:
-    study_id: Mapped[int] = _owner("studies", primary_key=True, sort_order=-2)
+    study_id: Mapped[int] = _part_of("studies", primary_key=True, sort_order=-2)
     position: Mapped[int] = mapped_column(primary_key=True, sort_order=-1)
     analysis: Mapped[str]
 
@@ -197,7 +208,7 @@ class CoefficientRow(_Summarised, Base):
 
 
 class Process(Base):
-    """A Celery worker or a reconciler, and when it last showed a sign of life."""
+    """A Celery worker, one of its processes, or a reconciler, and when it last showed a sign of life."""
 
     __tablename__ = "processes"
 
@@ -206,3 +217,4 @@ class Process(Base):
     host: Mapped[str]
     code_version: Mapped[str]
     seen_at: Mapped[float]
+    trouble: Mapped[str | None]  # why its last task could not run

@@ -8,7 +8,7 @@ from cohortq.errors import ServiceError
 from cohortq_db.database import Database
 from cohortq_db.models import Base
 
-HEAD = "0002"  # revisions count up, so that a release can tell a newer schema from an older one
+HEAD = "0003"  # revisions count up, so that a release can tell a newer schema from an older one
 VERSION_TABLE = "cohortq_schema"  # not Alembic's default, which another program in this database may use
 _MIGRATION_LOCK = 0x636F686F727471
 
@@ -58,9 +58,9 @@ def upgrade(database: Database, revision: str = HEAD) -> str | None:
     return before
 
 
-def connect(url: str) -> Database:
+def connect(url: str, silence_seconds: float = float("inf")) -> Database:
     """A database with this release's schema. A new SQLite file is set up; nothing else is changed unasked."""
-    database = Database(url)
+    database = Database(url, silence_seconds)
     try:
         with database.read() as connection:
             revision = _revision(connection)

@@ -9,7 +9,7 @@ from sqlalchemy import func, select
 
 from cohortq.errors import InputError, suggest
 from cohortq_db.database import Database
-from cohortq_db.models import ACTIVE, Chunk, ChunkFailure, Study
+from cohortq_db.models import ACTIVE, Chunk, ChunkFailure, Study, Submission
 
 if TYPE_CHECKING:
     from cohortq.spec.schema import Spec
@@ -30,6 +30,7 @@ class Progress:
     finished_at: float | None
     code_version: str
     error: str | None
+    owner: str | None
 
     @property
     def active(self) -> bool:
@@ -40,22 +41,48 @@ class Progress:
         return self.chunks_done == self.chunks
 
 
+_CHUNKS_TIMED = 25
 _PROGRESS = select(*(getattr(Study, field.name) for field in fields(Progress)))
 
 
-def find(database: Database, study: int | str) -> Progress:
-    """By id, or by name: the study of that name that was submitted last."""
+def is_id(study: int | str) -> bool:
     text = str(study)
-    by_id = text.isascii() and text.isdigit() and len(text) < 19
-    query = _PROGRESS.where(Study.id == int(text) if by_id else Study.name == text)
+    return text.isascii() and text.isdigit() and len(text) < 19
+
+
+def find(database: Database, study: int | str, user: str | None = None) -> Progress:
+    """By id, or by name: the last of that name that `user` submitted, or else the last that anybody did."""
+    text = str(study)
+    by_id = is_id(study)
+    if by_id:
+        query = _PROGRESS.where(Study.id == int(text))
+    else:
+        by_user = (Submission.study_id == Study.id) & (Submission.submitter == user)
+        latest_first = (
+            Submission.submitted_at.desc().nulls_last(),
+            Study.submitted_at.desc(),
+            Study.id.desc(),
+        )
+        query = _PROGRESS.where(Study.name == text).outerjoin(Submission, by_user).order_by(*latest_first)
     with database.read() as connection:
-        if row := connection.execute(
-            query.order_by(Study.submitted_at.desc(), Study.id.desc()).limit(1)
-        ).first():
+        if row := connection.execute(query.limit(1)).first():
             return Progress(*row)
         names = connection.scalars(select(Study.name).distinct()).all()
     hint = "See `cohortq list`." if by_id and names else suggest(text, names)
     raise InputError(f"there is no study '{text}' in {database.name}. {hint}")
+
+
+def of_chunk(database: Database, chunk: int) -> Progress | None:
+    """None if it has been deleted."""
+    with database.read() as connection:
+        row = connection.execute(_PROGRESS.join(Chunk).where(Chunk.id == chunk)).first()
+    return None if row is None else Progress(*row)
+
+
+def submitters(database: Database, study: int) -> list[str]:
+    query = select(Submission.submitter).filter_by(study_id=study).order_by(Submission.submitter)
+    with database.read() as connection:
+        return list(connection.scalars(query))
 
 
 def all_studies(database: Database) -> list[Progress]:
@@ -86,18 +113,29 @@ def provenance(database: Database, study: int) -> dict[str, Any]:
     }
 
 
-def pace(database: Database, study: Progress) -> tuple[int, float | None]:
-    """How many chunks are running, and the seconds left at the pace of the latest ones."""
-    of_study = Chunk.study_id == study.id
-    latest = select(Chunk.seconds).where(Chunk.state == "done", of_study).order_by(Chunk.id.desc()).limit(25)
+def running_chunks(database: Database) -> dict[int, int]:
+    """How many, of each study that has any."""
+    counts = select(Chunk.study_id, func.count()).where(Chunk.state == "running").group_by(Chunk.study_id)
     with database.read() as connection:
-        running = connection.execute(
-            select(func.count()).where(Chunk.state == "running", of_study)
-        ).scalar_one()
-        seconds = [duration for duration in connection.scalars(latest) if duration is not None]
-    if not (study.active and running and seconds):
-        return running, None
-    return running, median(seconds) * (study.chunks - study.chunks_done) / running
+        return {study: count for study, count in connection.execute(counts)}  # noqa: C416
+
+
+def seconds_left(database: Database, study: Progress, running: int) -> float | None:
+    """At the pace of its latest chunks, with `running` of them at a time."""
+    if not (study.active and running):
+        return None
+    done = select(Chunk.seconds).where(Chunk.state == "done", Chunk.study_id == study.id)
+    with database.read() as connection:
+        latest = connection.scalars(done.order_by(Chunk.id.desc()).limit(_CHUNKS_TIMED)).all()
+    seconds = [duration for duration in latest if duration is not None]
+    return median(seconds) * (study.chunks - study.chunks_done) / running if seconds else None
+
+
+def failure_counts(database: Database) -> dict[int, int]:
+    """Of each study that has any: failed replicates, counted once for each analysis that they failed in."""
+    counts = select(Chunk.study_id, func.sum(ChunkFailure.replicates)).join_from(ChunkFailure, Chunk)
+    with database.read() as connection:
+        return {study: int(count) for study, count in connection.execute(counts.group_by(Chunk.study_id))}
 
 
 def failures(database: Database, study: int) -> list[tuple[str, str, str, int]]:

@@ -4,7 +4,7 @@ import json
 import platform
 from importlib.metadata import version
 
-from sqlalchemy import Connection, insert, select, update
+from sqlalchemy import Connection, delete, insert, select, update
 from sqlalchemy.exc import IntegrityError
 
 from cohortq.spec.identity import document
@@ -13,34 +13,46 @@ from cohortq.version import code_version, package_versions
 from cohortq_db.database import Database
 from cohortq_db.datasets import store_dataset
 from cohortq_db.management import insert_chunks, reopen
-from cohortq_db.models import NoteRow, Study
+from cohortq_db.models import NoteRow, Study, Submission
 
 _RECORDED = ("pandas", "pyarrow", "statsmodels")
 
 
 def store_study(
-    database: Database, study: Prepared, priority: int | None = None, chunk_size: int | None = None
+    database: Database,
+    study: Prepared,
+    priority: int | None = None,
+    chunk_size: int | None = None,
+    submitter: str | None = None,
 ) -> int:
     """The study's id. One that is stored already is not stored again, but resumed."""
     try:
-        return _store(database, study, priority, chunk_size)
+        return _store(database, study, priority, chunk_size, submitter)
     except IntegrityError:  # another process stored it, or deleted its data, between the look and the insert
-        return _store(database, study, priority, chunk_size)
+        return _store(database, study, priority, chunk_size, submitter)
 
 
-def _store(database: Database, study: Prepared, priority: int | None, chunk_size: int | None) -> int:
+def _store(
+    database: Database, study: Prepared, priority: int | None, chunk_size: int | None, submitter: str | None
+) -> int:
     if study.table is not None:
         store_dataset(database, study.table)
     with database.write() as connection:
-        stored_id = connection.scalar(select(Study.id).where(Study.fingerprint == study.fingerprint))
-        if stored_id is None:
-            return _insert(database, connection, study, priority or 0, chunk_size)
+        study_id = connection.scalar(select(Study.id).where(Study.fingerprint == study.fingerprint))
         changes: dict[str, object] = {"submitted_at": database.now}
-        reopen(connection, stored_id)
+        if study_id is None:
+            study_id = _insert(database, connection, study, priority or 0, chunk_size)
+            changes["owner"] = submitter
+        else:
+            reopen(connection, study_id)
         if priority is not None:
             changes["priority"] = priority
-        connection.execute(update(Study).where(Study.id == stored_id).values(changes))
-        return stored_id
+        connection.execute(update(Study).where(Study.id == study_id).values(changes))
+        if submitter is not None:
+            submission = {"study_id": study_id, "submitter": submitter}
+            connection.execute(delete(Submission).filter_by(**submission))
+            connection.execute(insert(Submission).values(**submission, submitted_at=database.now))
+        return study_id
 
 
 def _insert(

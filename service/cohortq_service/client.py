@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
@@ -27,7 +27,8 @@ class Client:
 
     An argument left out comes from COHORTQ_DATABASE_URL, COHORTQ_BROKER_URL or COHORTQ_HOME. In the methods,
     `spec` is the path of a TOML file or a dict of the same keys, `data` takes the place of its `data.path`,
-    `overrides` maps dotted keys to values, and `study` is an id or a name.
+    `overrides` maps dotted keys to values, and `study` is an id or a name. A name means your own
+    latest study of that name, and does not do for changing one that somebody else has submitted.
     """
 
     def __init__(
@@ -105,7 +106,7 @@ class Client:
         """Wait for a study to end. Raises StudyFailed if it fails, and TimeoutError after `timeout` seconds."""
         from cohortq_service.service import raise_if_failed
 
-        raise_if_failed(self._service.wait(study, lambda _: None, timeout))
+        raise_if_failed(*self._service.wait([self._service.find(study).id], lambda _: None, timeout))
 
     def list(self) -> pd.DataFrame:
         """A row for each study."""
@@ -130,13 +131,60 @@ class Client:
         rows = failures(self._service.database, self._service.find(study).id)
         return pd.DataFrame(rows, columns=["scenario", "analysis", "reason", "replicates"])
 
-    def results(self, study: int | str, *, replicates: bool = False, **keys: Any) -> pd.DataFrame:
+    def results(
+        self, study: int | str | Sequence[int | str], *, replicates: bool = False, **keys: Any
+    ) -> pd.DataFrame:
         """The result table, or each replicate's. `keys` filters it: results(1, quantity="risk", time=[60, 120]).
 
         The study's notes, and any analysis that failed, are issued as CohortqWarning. The results of an
-        unfinished study have a further column, `partial`.
+        unfinished study have a further column, `partial`. With a list of studies, the table begins with
+        `study_id` and `study`.
         """
-        return self._results(study, replicates, keys)
+        from cohortq_service import comparison
+        from cohortq_service.findings import Findings
+
+        if isinstance(study, str) or not isinstance(study, Iterable):
+            return self._results(study, replicates, keys)
+        several = self._service.findings_of_each([*study])
+        table = comparison.stacked(several, Findings.replicates if replicates else Findings.results, keys)
+        issue(comparison.notes_of(several), stacklevel=2)
+        return table
+
+    def compare(self, *studies: int | str, **keys: Any) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """The studies' results side by side, with columns such as `estimate_4`, and what differs in their specs."""
+        from cohortq_service import comparison
+        from cohortq_service.findings import Findings
+
+        several = self._service.findings_of_each(studies)
+        records = {one.study.id: self._service.provenance(one.study) for one in several}
+        table = comparison.stacked(several, Findings.results, keys)
+        issue(comparison.notes_of(several), stacklevel=2)
+        return comparison.side_by_side(table, [*records]), comparison.differences(records)
+
+    def export(self, study: int | str, folder: str | os.PathLike[str]) -> Path:
+        """Write the study's spec and its stored data, ready to run, and give the spec's path."""
+        progress = self._service.find(study)
+        issue(self._service.notes_on_data(progress), stacklevel=2)
+        return self._service.export(progress, Path(folder))
+
+    def rerun(
+        self,
+        study: int | str,
+        *,
+        overrides: Mapping[str, Any] | None = None,
+        here: bool = False,
+        workers: int | None = None,
+        priority: int | None = None,
+    ) -> int:
+        """Make a new study from a stored spec and its data, and give its id. It is queued, or else run `here`."""
+        from cohortq_service.service import raise_if_failed
+
+        new = self._service.store(self._service.again(self._service.find(study), overrides), priority)
+        if here:
+            raise_if_failed(self._service.run(new, workers, lambda _: None))
+        else:
+            self._service.queue()
+        return new
 
     def notes(self, study: int | str) -> pd.DataFrame:
         """A row for each note: `scenario`, `analysis`, `message`, and `level` ("warning" or "information")."""
@@ -165,21 +213,21 @@ class Client:
 
     def cancel(self, study: int | str) -> None:
         """Stop a study. Finished chunks are kept."""
-        self._service.cancel(self._service.find(study))
+        self._service.cancel(self._service.find_to_change(study))
 
     def resume(self, study: int | str) -> None:
         """Queue a study that was cancelled, or whose chunks failed."""
-        self._service.resume(self._service.find(study))
+        self._service.resume(self._service.find_to_change(study))
         self._service.queue()
 
     def extend(self, study: int | str, replicates: int) -> None:
         """Queue further replicates, up to this new total for each scenario."""
-        self._service.extend(self._service.find(study), replicates)
+        self._service.extend(self._service.find_to_change(study), replicates)
         self._service.queue()
 
     def delete(self, study: int | str) -> None:
         """Remove a study for good."""
-        self._service.delete(self._service.find(study))
+        self._service.delete(self._service.find_to_change(study))
 
     def replay(
         self, study: int | str, replicate: int, *, scenario: str | None = None
@@ -210,4 +258,6 @@ def _progress_frame(*studies: Progress) -> pd.DataFrame:
     frame = pd.DataFrame(map(asdict, studies), columns=[*Progress.__dataclass_fields__])
     for name in ("submitted_at", "finished_at"):
         frame[name] = pd.to_datetime(frame[name].astype(float).round(3), unit="s", utc=True)
-    return frame.assign(error=[study.error or "" for study in studies])
+    return frame.assign(
+        error=[study.error or "" for study in studies], owner=[study.owner or "" for study in studies]
+    )

@@ -13,6 +13,8 @@ _SIMULATION = ("estimate", "truth", "bias", "bias_mcse", "rmse", "coverage")
 
 def headline(frame: pd.DataFrame, filtered: set[str]) -> pd.DataFrame:
     """What a reader looks for first. A key that the user filtered on is not thinned further."""
+    if "study_id" in frame and frame["study_id"].nunique() > 1:
+        return pd.concat(headline(rows, filtered) for _, rows in frame.groupby("study_id", sort=False))
     if "time" not in filtered and len(frame):
         curves = frame.groupby(list(KEYS[:-1]), sort=False)["time"]
         frame = frame[(curves.transform("size") <= _SHORT_CURVE) | (frame["time"] == curves.transform("max"))]
@@ -29,7 +31,7 @@ def headline(frame: pd.DataFrame, filtered: set[str]) -> pd.DataFrame:
         if "difference_of_differences" not in present:  # its subgroups only share out the pseudo-people
             frame = frame[(frame["term"] == "") | ~frame["quantity"].str.contains("risk")]
     frame = frame[(frame["quantity"] != "shape") | (frame["term"] == "")]  # one for each stratum of a Weibull
-    if "truth" not in frame:
+    if "truth" not in frame or ("study_id" in frame and frame["truth"].isna().all()):
         return frame[~frame["quantity"].isin(hidden | logs)]
     # A simulation is scored on the log scale, and on what has a truth.
     frame = frame[~frame["quantity"].isin(hidden | {name.removeprefix("log_") for name in logs})]
@@ -52,9 +54,12 @@ def are_diagnostics(frame: pd.DataFrame) -> pd.Series:
 
 def shortened(frame: pd.DataFrame) -> pd.DataFrame:
     """The columns that a reader looks at."""
-    values = _SIMULATION if "truth" in frame else ("estimate", "lower", "upper")
+    values: tuple[str, ...] = _SIMULATION if "truth" in frame else ("estimate", "lower", "upper")
+    studies = [name for name in ("study_id", "study") if name in frame]
+    if studies and "truth" in frame and (frame["lower"].notna() & frame["truth"].isna()).any():  # cohorts too
+        values = ("estimate", "lower", "upper", *_SIMULATION[1:])
     keys = [key for key in KEYS if key != "outcome" or frame[key].nunique() > 1 + (frame[key] == "").any()]
-    return frame[[*keys, *values, *(["failed"] if frame["failed"].any() else [])]]
+    return frame[[*studies, *keys, *values, *(["failed"] if frame["failed"].any() else [])]]
 
 
 def cells(frame: pd.DataFrame) -> tuple[list[str], list[list[str]]]:
@@ -65,6 +70,14 @@ def cells(frame: pd.DataFrame) -> tuple[list[str], list[list[str]]]:
 
     names = list(frame.columns)
     return names, [list(map(cell, names, row)) for row in frame.itertuples(index=False, name=None)]
+
+
+def filled_cells(frame: pd.DataFrame) -> tuple[list[tuple[str, bool]], list[list[str]]]:
+    """For a web page: the columns that hold anything, each with whether it has numbers, and their rows."""
+    names, rows = cells(frame)
+    kept = [k for k in range(len(names)) if any(row[k] for row in rows)]
+    columns = [(names[k].replace("_", " "), frame[names[k]].dtype.kind in "fi") for k in kept]
+    return columns, [[row[k] for k in kept] for row in rows]
 
 
 def table(frame: pd.DataFrame) -> str:

@@ -18,6 +18,7 @@ import pyarrow.parquet
 from cohortq.errors import InputError
 
 _EXCEL_ROWS = 1_048_575
+_FIRST_COLUMNS = (["scenario"], ["analysis"], ["study_id", "study"])
 
 
 def _records(frame: pd.DataFrame) -> Iterator[list[Any]]:
@@ -82,17 +83,19 @@ def _write_excel(frame: pd.DataFrame, path: Path) -> None:
     book.save(path)
 
 
-def _first_column(path: Path) -> str | None:
+def _holds_results(path: Path) -> bool:
     """A slip must not overwrite the study's data."""
+    names: list[str] = []
     with suppress(Exception):  # whatever cannot be read is not ours
         if path.suffix.lower() == ".xlsx":
-            return str(pd.read_excel(path, nrows=0, engine="calamine").columns[0])
-        if path.suffix.lower() == ".parquet":
-            return str(pyarrow.parquet.read_schema(path).names[0])
-        with path.open(encoding="utf-8") as file:
-            start = file.read(100)
-        return "analysis" if start.split() == ["[", "]"] else re.findall(r"\w+", start)[0]
-    return None
+            names = list(map(str, pd.read_excel(path, nrows=0, engine="calamine").columns))
+        elif path.suffix.lower() == ".parquet":
+            names = pyarrow.parquet.read_schema(path).names
+        else:
+            with path.open(encoding="utf-8") as file:
+                start = file.read(100)
+            names = ["analysis"] if start.split() == ["[", "]"] else re.findall(r"[^\W\d]\w*", start)
+    return any(names[: len(first)] == first for first in _FIRST_COLUMNS)
 
 
 def write_file(frame: pd.DataFrame, path: Path, *, replace: bool = True) -> None:
@@ -102,7 +105,7 @@ def write_file(frame: pd.DataFrame, path: Path, *, replace: bool = True) -> None
         raise InputError(f"{path}: end the name in .csv, .json, .parquet or .xlsx.")
     if not replace and path.exists():
         raise InputError(f"{path} exists. Choose another name, or remove it.")
-    if path.is_file() and path.stat().st_size and _first_column(path) not in ("scenario", "analysis"):
+    if path.is_file() and path.stat().st_size and not _holds_results(path):
         raise InputError(f"{path} exists, and is not a table of results. Choose another name, or remove it.")
     try:
         with tempfile.TemporaryDirectory(dir=path.parent) as folder:

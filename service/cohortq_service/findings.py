@@ -1,7 +1,8 @@
 """What a study has found: from its stored summary, or, while it is unfinished, from the chunks that are done."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import cached_property
+from operator import attrgetter
 from typing import Any
 
 import pandas as pd
@@ -16,6 +17,7 @@ from cohortq_db.database import Database
 from cohortq_db.studies import Progress, definition
 
 _TIMES_LISTED = 10
+_results = attrgetter("_table")
 
 
 class Findings:
@@ -23,6 +25,12 @@ class Findings:
         self._database = database
         self.study = study
         self.partial = not study.summarised
+        self._companions: Sequence[Findings] = [self]
+
+    def among(self, studies: Sequence["Findings"]) -> "Findings":
+        """From now on a filter may have a value that only another of these has."""
+        self._companions = studies
+        return self
 
     @cached_property
     def _so_far(self) -> Summary:
@@ -56,49 +64,55 @@ class Findings:
         ]
 
     def results(self, filters: Mapping[str, Any]) -> pd.DataFrame:
-        return self._marked(_selected(self._table, self._checked(filters, KEYS, self._table)))
+        return self._marked(_selected(self._table, self._checked(filters, KEYS, _results)))
 
     def replicates(self, filters: Mapping[str, Any]) -> pd.DataFrame:
         if not self.study.replicates:
             raise InputError(f"study {self.study.id} has no replicates. Add some with `cohortq extend`.")
-        wanted = self._checked(filters, KEYS, self._table)
+        wanted = self._checked(filters, KEYS, _results)
         batches = results.batches(self._database, self.study.id, wanted.get("scenario"), ["replicates"])
         return self._marked(replicate_frame(batches, wanted))
 
     def simulated(self, filters: Mapping[str, Any]) -> pd.DataFrame:
-        wanted = self._checked(filters, ("analysis", "strategy"), self._table)
+        wanted = self._checked(filters, ("analysis", "strategy"), _results)
         return simulated_frame(results.batches(self._database, self.study.id, None, ["reference"]), wanted)
 
-    def coefficients(self, filters: Mapping[str, Any]) -> pd.DataFrame:
+    @cached_property
+    def _coefficients(self) -> pd.DataFrame:
         rows: Any = (
             [(name, *row) for name, row in self._so_far.coefficients]
             if self.partial
             else results.coefficient_rows(self._database, self.study.id)
         )
-        table = pd.DataFrame(rows, columns=results.COEFFICIENT_COLUMNS).astype(
+        return pd.DataFrame(rows, columns=results.COEFFICIENT_COLUMNS).astype(
             {"estimate": float, "se": float}
         )
-        return _selected(table, self._checked(filters, ("analysis", "term"), table))
+
+    def coefficients(self, filters: Mapping[str, Any]) -> pd.DataFrame:
+        wanted = self._checked(filters, ("analysis", "term"), attrgetter("_coefficients"))
+        return _selected(self._coefficients, wanted)
 
     def _checked(
-        self, filters: Mapping[str, Any], keys: Sequence[str], table: pd.DataFrame
+        self, filters: Mapping[str, Any], keys: Sequence[str], table_of: Callable[["Findings"], pd.DataFrame]
     ) -> dict[str, list[Any]]:
         """Each filter as a list of values. A misspelt one must not pass for an empty result."""
         wanted = {
             key: list(value) if isinstance(value, list | tuple | set) else [value]
             for key, value in filters.items()
         }
+        tables = list(map(table_of, self._companions))
+        which = f"study {self.study.id} has no" if len(tables) == 1 else "none of these studies has the"
         for key, values in wanted.items():
             if key not in keys:
                 raise InputError(f"this table cannot be filtered by '{key}'. {suggest(key, keys)}")
-            present = sorted(set(table[key].dropna()))
+            present = sorted({value for table in tables for value in table[key].dropna().unique()})
             for value in (value for value in values if value not in present):
                 hint = suggest(str(value), (str(choice) for choice in present if choice != ""))
                 if key == "time" and len(present) > _TIMES_LISTED:
                     hint = f"Its times are numbers from {shown(present[0])} to {shown(present[-1])}."
                 elif key == "time" and present:
                     hint = f"Its times are {', '.join(map(shown, present))}."
-                raise InputError(f"study {self.study.id} has no {key} {value!r}. {hint}")
+                raise InputError(f"{which} {key} {value!r}. {hint}")
         return wanted
 
 

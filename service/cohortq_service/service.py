@@ -1,37 +1,36 @@
 """What can be done with studies. The command line and the Python client are two faces of this."""
 
 import time
-from collections.abc import Callable
-from contextlib import closing
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import closing, suppress
 from functools import cached_property
+from pathlib import Path
 from traceback import clear_frames
 from typing import TYPE_CHECKING, Any
 
+from cohortq.common.notes import Note, warning
 from cohortq.errors import InputError, ServiceError, StudyFailed, shown
 from cohortq.version import code_version
 from cohortq_db import management, presence, schema, studies
 from cohortq_db.database import Database
 from cohortq_db.ledger import Ledger
 from cohortq_db.studies import Progress
+from cohortq_service.folders import write_folder
+from cohortq_service.standing import Status, statuses
 from cohortq_workers.pool import Pool
-from cohortq_workers.settings import Settings, usable_cores
+from cohortq_workers.resources import room
+from cohortq_workers.settings import Settings
 
 if TYPE_CHECKING:
+    from cohortq.readers.table import Table
+    from cohortq.spec.schema import Spec
     from cohortq.study.preparation import Study
     from cohortq.study.replay import Replay
     from cohortq_service.findings import Findings
     from cohortq_service.report.page import Report
 
 _POLL_SECONDS = 0.25
-
-
-@dataclass(frozen=True)
-class Status:
-    progress: Progress
-    running: int  # chunks
-    seconds_left: float | None
-    stalled: str | None  # why nothing is happening
+_SECONDS_A_STUDY = 0.02  # watching many must not keep the database busy
 
 
 class Service:
@@ -40,7 +39,7 @@ class Service:
 
     @cached_property
     def database(self) -> Database:
-        return schema.connect(self.settings.database_url())
+        return self.settings.connect()
 
     @property
     def ledger(self) -> Ledger:
@@ -61,7 +60,7 @@ class Service:
 
         _require_whole("chunk_size", chunk_size, 1)
         _require_whole("priority", priority, -(10**9))
-        return store_study(self.database, study, priority, chunk_size)
+        return store_study(self.database, study, priority, chunk_size, self.settings.user)
 
     def queue(self) -> None:
         """Send the first chunks now, and find out whether the broker is there. The reconciler does the rest."""
@@ -70,7 +69,7 @@ class Service:
         from cohortq_workers.broker import Broker
         from cohortq_workers.reconciler import reconcile
 
-        with closing(Broker(url)) as broker:
+        with closing(Broker(url, self.settings.silence_seconds)) as broker:
             try:
                 broker.ping()
                 reconcile(self.ledger, broker)
@@ -85,61 +84,79 @@ class Service:
         """`pool` is one that was started ahead."""
 
         def relay(progress: Progress) -> None:
-            report(Status(progress, *studies.pace(self.database, progress), None))
+            report(statuses(self.database, [progress], on_workers=False)[0])
 
         _require_whole("workers", workers, 1)
         if (version := self.find(study).code_version) != code_version():
             raise InputError(
-                f"study {study} needs code version {version}. Run its spec again, as a new study."
+                f"study {study} needs code version {version}. `cohortq rerun {study} --here` computes it anew."
             )
         with closing(pool or Pool(self.settings)) as running_pool:
             try:
-                return running_pool.run(self.ledger, study, workers or usable_cores(), relay)
+                return running_pool.run(self.ledger, study, workers or room().processes, relay)
             except (KeyboardInterrupt, SystemExit) as stop:
                 # It may have come just as a transaction was to end. The workers need its lock to hand back.
                 clear_frames(stop.__traceback__)
+                running_pool.close()
+                with suppress(ServiceError):  # for workers that the same signal has ended
+                    self.ledger.hand_back(running_pool.ending)
                 raise
 
     def find(self, study: int | str) -> Progress:
-        return studies.find(self.database, study)
+        return studies.find(self.database, study, self.settings.user)
+
+    def find_to_change(self, study: int | str) -> Progress:
+        """A name is enough only for a study that nobody else has submitted."""
+        progress = self.find(study)
+        others = [
+            name for name in studies.submitters(self.database, progress.id) if name != self.settings.user
+        ]
+        if others and not studies.is_id(study):
+            raise InputError(
+                f"'{study}' is study {progress.id}, which was submitted by {' and '.join(others)}. "
+                f"If you mean to change it, give its id, {progress.id}, in place of its name."
+            )
+        return progress
 
     def status(self, study: int | str) -> Status:
-        progress = self.find(study)
-        running, seconds_left = studies.pace(self.database, progress)
-        return Status(progress, running, seconds_left, self._stalled(progress) if not running else None)
-
-    def _stalled(self, progress: Progress) -> str | None:
-        if not progress.active:
-            return None
-        if not presence.alive(self.database, "worker"):
-            return "no worker is alive. Start `cohortq up` or `cohortq worker`, or use `cohortq run`."
-        if not presence.alive(self.database, "worker", code_version=progress.code_version):
-            return (
-                f"no worker has this study's code version, {progress.code_version}. "
-                "Submit it from the same installation as the workers'."
-            )
-        if not presence.alive(self.database, "reconciler"):
-            return "no reconciler is alive. Start `cohortq reconciler`."
-        return None
+        return statuses(self.database, [self.find(study)])[0]
 
     def wait(
-        self, study: int | str, report: Callable[[Status], None], timeout: float | None = None
-    ) -> Progress:
-        study = self.find(study).id
+        self, ids: Sequence[int], report: Callable[[Status], None], timeout: float | None = None
+    ) -> list[Progress]:
+        """Until all have ended."""
+        latest: dict[int, Progress] = {}
+        unfinished = list(ids)
         began = time.monotonic()
         while True:
-            report(status := self.database.patiently(lambda: self.status(study)))
-            if not status.progress.active:
-                return status.progress
+            standing = self.database.patiently(
+                lambda: statuses(self.database, list(map(self.find, unfinished)))
+            )
+            for status in standing:
+                report(status)
+                latest[status.progress.id] = status.progress
+            active = [status for status in standing if status.progress.active]
+            if not active:
+                return list(latest.values())
+            unfinished[:] = [status.progress.id for status in active]
             if timeout is not None and time.monotonic() - began > timeout:
-                why = "It goes on." if status.stalled is None else f"It waits, because {status.stalled}"
-                raise TimeoutError(f"study {study} did not end within {shown(timeout)} seconds. {why}")
-            time.sleep(_POLL_SECONDS)
+                why = f"It waits, because {active[0].stalled}" if active[0].stalled else "It goes on."
+                raise TimeoutError(
+                    f"study {unfinished[0]} did not end within {shown(timeout)} seconds. {why}"
+                )
+            time.sleep(max(_POLL_SECONDS, len(unfinished) * _SECONDS_A_STUDY))
 
     def cancel(self, study: Progress) -> bool:
         return management.cancel(self.database, study.id)
 
     def resume(self, study: Progress) -> bool:
+        version = study.code_version
+        can_run = version == code_version() or presence.alive(self.database, "worker", code_version=version)
+        if not (can_run or study.summarised):
+            raise InputError(
+                f"study {study.id} needs code version {version}, which no worker has. Start one that has, "
+                f"or compute it anew with `cohortq rerun {study.id}`."
+            )
         return management.resume(self.database, study.id)
 
     def extend(self, study: Progress, replicates: int) -> None:
@@ -149,7 +166,41 @@ class Service:
         )  # it may meet a deadlock
 
     def delete(self, study: Progress) -> None:
-        self.database.patiently(lambda: management.remove(self.database, study.id))
+        with closing(Database(self.database.url)) as unhurried:  # a large study can take minutes, in silence
+            unhurried.patiently(lambda: management.remove(unhurried, study.id))
+
+    def again(self, study: Progress, overrides: Mapping[str, Any] | None) -> "Study":
+        """The stored spec and data, under this code version."""
+        from cohortq.study.again import study_again
+
+        spec, table = self._stored(study)
+        return study_again(f"study {study.id}", spec, table, overrides, self.notes_on_data(study))
+
+    def export(self, study: Progress, folder: Path) -> Path:
+        """Gives the spec's path. The data are people's, so a new folder is for its owner alone."""
+        from cohortq.study.again import SPEC_FILE, study_files
+
+        write_folder(folder, study_files(*self._stored(study)), f"that of study {study.id}", 0o700)
+        return folder / SPEC_FILE
+
+    def notes_on_data(self, study: Progress) -> list[Note]:
+        from cohortq_db.datasets import is_untyped
+
+        dataset = self.provenance(study)["data_hash"]
+        if dataset is None or not is_untyped(self.database, dataset):
+            return []
+        return [
+            warning(
+                "these data were read by a release that misread some files, such as those with dates from Stata, SAS "
+                "or SPSS (see Upgrading in the manual). If yours is among them, run the spec on the file again."
+            )
+        ]
+
+    def _stored(self, study: Progress) -> tuple["Spec", "Table | None"]:
+        from cohortq_db.datasets import load_dataset
+
+        spec, dataset = studies.definition(self.database, study.id)
+        return spec, None if dataset is None else load_dataset(self.database, dataset)
 
     def provenance(self, study: Progress) -> dict[str, Any]:
         return studies.provenance(self.database, study.id)
@@ -158,16 +209,12 @@ class Service:
         self, study: Progress, replicate: int, scenario: str | None, warn: Callable[[str], None]
     ) -> "Replay":
         from cohortq.study.replay import Replay
-        from cohortq_db.datasets import load_dataset
 
         if study.code_version != code_version():
             warn(
                 f"study {study.id} was computed by code version {study.code_version}, so this replay may differ."
             )
-        spec, dataset = studies.definition(self.database, study.id)
-        return Replay(
-            spec, None if dataset is None else load_dataset(self.database, dataset), replicate, scenario
-        )
+        return Replay(*self._stored(study), replicate, scenario)
 
     def report(self, study: Progress) -> "Report":
         from cohortq_db.datasets import value_labels
@@ -181,6 +228,14 @@ class Service:
         from cohortq_service.findings import Findings
 
         return Findings(self.database, self.find(study))
+
+    def findings_of_each(self, several: Sequence[int | str]) -> list["Findings"]:
+        if not several:
+            raise InputError("name at least one study.")
+        ids = [self.find(study).id for study in several]
+        if twice := [study for study in ids if ids.count(study) > 1]:
+            raise InputError(f"study {twice[0]} is named twice. For two of one name, give their ids.")
+        return list(map(self.findings, ids))
 
 
 def raise_if_failed(progress: Progress) -> None:

@@ -44,6 +44,8 @@ def options_in(given, prefix=""):
         for item in value if isinstance(value, list) else [value]:
             if isinstance(item, dict):
                 yield from options_in(item, f"{prefix}{name}.")
+            else:
+                yield f"{prefix}{name}={item}"
 
 
 @pytest.mark.parametrize("method", METHODS)

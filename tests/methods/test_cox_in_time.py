@@ -72,9 +72,10 @@ def test_proportionality_does_not_depend_on_how_a_polynomial_is_conditioned():
         analyse(PEOPLE.eval(f"x = z + {origin}"), SPELLS, model="a + x + I(x**2) + I(x**3)")
         for origin in (0, 1990)
     )
-    for term in ("a", ""):
+    # The test of all terms inverts the variance of x and x**2, whose correlation is within 1e-7 of 1.
+    for term, tolerance in (("a", 1e-6), ("", 1e-3)):
         assert_allclose(
-            *(pick(results, "proportionality_test", term=term) for results in (near, far)), rtol=1e-4
+            *(pick(results, "proportionality_test", term=term) for results in (near, far)), rtol=tolerance
         )
 
 

@@ -150,7 +150,7 @@ def test_a_code_is_refused_where_its_number_is_needed(tmp_path):
 def test_a_stage_with_a_letter_is_a_category_when_asked():
     frame = people().assign(stage=lambda f: np.take(["1", "2", "3a"], f.id % 3))
     by_c = analyse(frame, SPELLS, model="C(stage)")
-    assert sorted(set(by_c.term)) == ["stage[2]", "stage[3a]"]
+    assert sorted(by_c.query("quantity == 'hr'").term) == ["stage[2]", "stage[3a]"]
     pd.testing.assert_frame_equal(
         analyse(frame, SPELLS | {"types": {"stage": "category"}}, model="stage"), by_c
     )

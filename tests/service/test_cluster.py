@@ -81,7 +81,7 @@ def test_up_runs_everything_and_leaves_nothing_behind(shell, study, tmp_path):
     assert "already running" in shell.error("up", "--port", free_port())
     with Client() as client:
         client.wait(client.submit(study), timeout=300)
-        assert len(client.results("cohort")) == 68
+        assert len(client.results("cohort")) == 70
     parts = psutil.Process(up.pid).children(recursive=True)
     listening = {c.laddr.ip for part in parts for c in part.net_connections() if c.status == "LISTEN"}
     assert len(parts) >= 5 and listening == {"127.0.0.1"}

@@ -1,6 +1,7 @@
 """Faults on real processes and servers. Each must end in the results of an undisturbed run, to the bit."""
 
 import resource
+import shutil
 import signal
 import subprocess
 import time
@@ -8,16 +9,16 @@ from contextlib import closing, contextmanager, suppress
 
 import psutil
 import pytest
-from sqlalchemy import func, select
+from sqlalchemy import func, select, update
 
 from cohortq_db import presence
 from cohortq_db.database import Database
 from cohortq_db.dispatch import Message
-from cohortq_db.models import Chunk, ChunkOutput, Dataset, Study
+from cohortq_db.models import Chunk, ChunkOutput, Dataset, DatasetPart, Study
 from cohortq_service import Client, ServiceError, StudyFailed
 from cohortq_workers.broker import Broker
-from support import trouble
-from support.servers import Postgres, Valkey, eventually
+from support import ROOT, trouble
+from support.servers import Postgres, Relay, Valkey, eventually
 from support.shell import Shell
 from support.studies import people
 
@@ -42,11 +43,18 @@ class Site:
         self.shell.environment |= {"COHORTQ_DATABASE_URL": self.url, "COHORTQ_BROKER_URL": valkey.url}
         self.shell("db", "upgrade")
         self.client, self.database = Client(self.url), Database(self.url)
-        self.reconciler, self.workers = self.shell.start("reconciler"), [self.worker(), self.worker()]
+        self.relays = [Relay(postgres.port), Relay(valkey.port)]
+        self.relayed = {
+            "COHORTQ_DATABASE_URL": self.relays[0].instead_of(self.url),
+            "COHORTQ_BROKER_URL": self.relays[1].instead_of(valkey.url),
+            "COHORTQ_SILENCE_SECONDS": "3",
+        }
+        self.reconciler = self.shell.start("reconciler", **self.relayed)
+        self.workers = [self.worker(), self.worker()]
         eventually(lambda: presence.alive(self.database, "worker") == 2)
 
     def worker(self, **settings):
-        return self.shell.start("worker", "--workers=1", **settings)
+        return self.shell.start("worker", "--workers=1", **self.relayed | settings)
 
     def arguments(self, *changes, size=4):
         self.studies += 1
@@ -102,6 +110,8 @@ class Site:
         self.shell.close()
         self.client.close()
         self.database.close()
+        for relay in self.relays:
+            relay.close()
 
 
 @pytest.fixture(scope="module")
@@ -112,6 +122,51 @@ def site(tmp_path_factory):
         closing(Site(tmp_path_factory.mktemp("site"), postgres, valkey)) as made,
     ):
         yield made
+
+
+def test_every_connection_goes_silent_in_mid_study(site):
+    with site.held("analyses.slow.sleep=0") as study:
+        site.caught(study)
+        for relay in site.relays:
+            relay.silence()
+    site.assert_undisturbed(study)
+    assert [part.poll() for part in (site.reconciler, *site.workers)] == [None] * 3
+
+
+def test_damaged_data_fail_their_study_where_it_is_seen(site):
+    people().head(90).to_csv(site.shell.folder / "fewer.csv", index=False)
+    with site.held("analyses.slow.sleep=0") as ahead:
+        eventually(lambda: len(site.holders(ahead)) == 2)
+        study = site.submit("data.path=fewer.csv", size=60)
+        its_data = select(Study.dataset).where(Study.id == study).scalar_subquery()
+        with site.database.write() as connection:
+            connection.execute(
+                update(DatasetPart).where(DatasetPart.hash == its_data).values(content=b"PAR1")
+            )
+    with pytest.raises(StudyFailed, match=r"failed 5 times: the stored data set \w+ is damaged"):
+        site.client.wait(study, timeout=300)
+    assert any("is damaged" in worker.log.read_text() for worker in site.workers)
+    site.client.wait(ahead, timeout=300)
+
+
+def test_a_worker_that_may_not_claim_says_so_in_status(site):
+    """The trigger stands for a right that was taken away while the workers ran."""
+    refuse = "BEGIN RAISE insufficient_privilege USING MESSAGE = 'permission denied'; END"
+    with site.database.write() as connection:
+        connection.exec_driver_sql(
+            f"CREATE FUNCTION refuse() RETURNS trigger LANGUAGE plpgsql AS $${refuse}$$"
+        )
+        connection.exec_driver_sql(
+            "CREATE TRIGGER refuse BEFORE UPDATE ON chunks FOR EACH ROW WHEN (NEW.state = 'running') "
+            "EXECUTE FUNCTION refuse()"
+        )
+    try:
+        study = site.submit("analyses.slow.sleep=0")
+        eventually(lambda: "permission denied" in site.client.status(study).stalled[0])
+    finally:
+        with site.database.write() as connection:
+            connection.exec_driver_sql("DROP FUNCTION refuse CASCADE")
+    site.assert_undisturbed(study)
 
 
 def test_a_killed_child_and_then_a_whole_worker(site):
@@ -287,6 +342,23 @@ def test_a_full_disk_is_a_clear_error_and_the_study_resumes(shell, study):
     with Client() as client:
         assert 0 < client.status(1).replicates_done[0] < 1500
     assert shell(*arguments).stdout == wanted
+
+
+def test_code_that_changes_under_a_run_ends_it_with_the_reason(shell, study, tmp_path):
+    copy = shutil.copytree(ROOT / "cohortq", tmp_path / "copy" / "cohortq")
+    (tmp_path / "hold").touch()
+    run = shell.start(
+        "run",
+        study,
+        "--set=analyses={slow={method='trouble', hold='hold'}}",
+        "--workers=1",
+        PYTHONPATH=f"{copy.parent}:{trouble.install(tmp_path)}",
+    )
+    eventually(lambda: "replicates" in run.log.read_text())
+    (copy / "upgraded.py").touch()
+    for child in psutil.Process(run.pid).children():  # the one that takes its place loads the new code
+        child.kill()
+    assert run.wait(120) == 2 and "changed or reinstalled while it ran" in run.log.read_text()
 
 
 def test_a_transaction_that_was_cut_off_is_an_outage_and_not_a_fault(postgres):

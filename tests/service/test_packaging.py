@@ -45,9 +45,7 @@ def test_an_install_runs_an_example_and_migrates(shell, tmp_path, postgres, rout
     shutil.rmtree(source)
 
     def installed(*arguments, **settings):
-        return shell.run(
-            [environment / "bin" / "cohortq", *arguments], XDG_CACHE_HOME=str(tmp_path.parent), **settings
-        )
+        return shell.run([environment / "bin" / "cohortq", *arguments], **settings)
 
     show = "import cohortq, cohortq_db.schema as s; print(cohortq.__file__, s.migrations_folder())"
     assert shell.run([python, "-c", show]).stdout.count(str(packages)) == 2

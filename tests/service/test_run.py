@@ -55,7 +55,7 @@ def test_reading_a_finished_study(shell, study):
         ["weighted", "hr"],
         ["curves", "risk"],
     ]
-    assert "6 of 68 rows" in done.stderr
+    assert "6 of 70 rows" in done.stderr
     assert len(shell("results", 1, "--quantity=risk", "--time=5", "--format=csv").stdout.splitlines()) == 3
     assert "weights[1].model" in shell("results", 1, "--coefficients").stdout
     each = pd.read_csv(

@@ -10,8 +10,9 @@ from sqlalchemy import CheckConstraint, RootTransaction, event, inspect, text
 
 from cohortq.results.vocabulary import result_columns
 from cohortq_db import schema
-from cohortq_db.database import Database, wal_is_safe
+from cohortq_db.database import Database
 from cohortq_db.models import Base
+from cohortq_db.sqlite import wal_is_safe
 from cohortq_service import ServiceError
 
 

@@ -14,6 +14,7 @@ import warnings
 from contextlib import closing
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 from sqlalchemy import LargeBinary, MetaData
@@ -66,6 +67,20 @@ def test_a_released_database_opens(empty_url, path):
         then, now = (pd.read_csv(io.StringIO(t), dtype=str) for t in (stored["exports"][name], text))
         pd.testing.assert_frame_equal(now[then.columns], then)
     assert_resample_is_of_the_stored_rows(empty_url, stored["tables"]["dataset_parts"])
+    assert_a_rerun_gives_the_stored_estimates(empty_url)
+
+
+def assert_a_rerun_gives_the_stored_estimates(url):
+    with closing(Database(url)) as database, database.write() as connection:
+        for table in () if database.sqlite else ("studies", "chunks"):  # their rows came with their ids
+            connection.exec_driver_sql(f"SELECT setval('{table}_id_seq', (SELECT max(id) FROM {table}))")
+    with Client(url) as client, warnings.catch_warnings(action="ignore"):
+        new = client.rerun(1, here=True, workers=1, overrides={"description": "again"})
+        wide, _ = client.compare(1, new, analysis="cox", quantity=["hr", "log_hr"])
+    assert len(wide) == 2
+    np.testing.assert_allclose(
+        wide[["estimate_1", "lower_1"]], wide[[f"estimate_{new}", f"lower_{new}"]], rtol=1e-8
+    )
 
 
 def assert_resample_is_of_the_stored_rows(url, parts):

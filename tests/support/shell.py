@@ -11,7 +11,7 @@ PROGRAMS = Path(sys.executable).parent
 
 
 def clean_environment():
-    ours = ("COHORTQ_", "PG", "FLOWER_", "CELERY_")
+    ours = ("COHORTQ_", "PG", "FLOWER_", "CELERY_", "SLURM_")
     environment = {key: value for key, value in os.environ.items() if not key.startswith(ours)}
     return {**environment, "PATH": f"{PROGRAMS}{os.pathsep}{os.environ['PATH']}", "no_proxy": "127.0.0.1"}
 

@@ -5,6 +5,7 @@ import shutil
 import time
 from pathlib import Path
 
+from cohortq import EstimationError
 from cohortq.extension import Method, Result
 
 
@@ -27,6 +28,8 @@ class Trouble(Method):
                 os.kill(os.getpid(), 9)
             if self.options.get("does") == "allocate":
                 bytearray(2**60)
+            if self.options.get("does") == "refuse":
+                raise EstimationError("it was asked to.")
         return [Result("mean_z", counts @ data["z"] / counts.sum() + random.random())]
 
 

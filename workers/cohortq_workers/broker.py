@@ -1,6 +1,8 @@
 """The Celery app and its Redis broker, which carries chunk ids and may lose them at any time."""
 
+import os
 import re
+import socket
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -9,18 +11,30 @@ from urllib.parse import urlsplit
 import redis
 from celery import Celery
 from celery.app.amqp import AMQP
+from celery.backends.base import DisabledBackend
+from celery.loaders.app import AppLoader
 from kombu.exceptions import OperationalError
 
-from cohortq.errors import InputError, ServiceError
+from cohortq.errors import InputError
 from cohortq_db.dispatch import Message
+from cohortq_db.faults import Outage
+from cohortq_db.urls import with_password_quoted
 
 TASK = "cohortq.run_chunk"
-_TIMEOUTS: dict[str, Any] = {"socket_connect_timeout": 5, "socket_timeout": 30}
+_CONNECT_SECONDS = 5
+_KEEPALIVES = {"TCP_KEEPIDLE": 10, "TCP_KEEPINTVL": 3, "TCP_KEEPCNT": 3}
+_NOT_A_URL = "COHORTQ_BROKER_URL is not a Redis URL. Write redis://:password@host:6379/0."
 
 
 def queue_name(version: str) -> str:
     """Each code version has its own queue, so that old and new workers can share a broker."""
     return "cohortq." + re.sub(r"[^\w.]", "-", version)
+
+
+def forget_celery_variables() -> None:
+    """For a process that is ours alone. Celery lets CELERY_BROKER_URL and its like win over any setting."""
+    for name in [name for name in os.environ if name.startswith("CELERY_")]:
+        del os.environ[name]
 
 
 class _Messages(AMQP):  # type: ignore[misc]
@@ -32,9 +46,25 @@ class _Messages(AMQP):  # type: ignore[misc]
         return message
 
 
-def celery_app(url: str) -> Any:
-    app = Celery("cohortq", broker=url, amqp=_Messages, set_as_current=False)
+class _Loader(AppLoader):  # type: ignore[misc]
+    def read_configuration(self, *_: Any) -> None:
+        """CELERY_CONFIG_MODULE is another program's."""
+
+
+class _App(Celery):  # type: ignore[misc]
+    """Keeps to our broker in a user's process too, whose CELERY_ variables must be left as they are."""
+
+    def connection_for_write(self, url: str | None = None, **options: Any) -> Any:
+        return super().connection_for_write(self.conf["cohortq_broker_url"], **options)
+
+    def _get_backend(self) -> Any:
+        return DisabledBackend(self)
+
+
+def celery_app(url: str, silence_seconds: float) -> Any:
+    app = _App("cohortq", broker=url, amqp=_Messages, loader=_Loader, set_as_current=False)
     app.conf.update(
+        cohortq_broker_url=url,
         accept_content=["json"],
         task_ignore_result=True,
         task_send_sent_event=True,  # or Flower would hide waiting tasks
@@ -44,7 +74,13 @@ def celery_app(url: str) -> Any:
         task_publish_retry=False,
         broker_connection_retry_on_startup=True,
         broker_connection_max_retries=None,
-        broker_transport_options={"socket_connect_timeout": _TIMEOUTS["socket_connect_timeout"]},
+        broker_transport_options={
+            **_socket_options(silence_seconds),
+            # Leases recover lost work. And a process whose acknowledgement timed out would never get another task.
+            "ack_emulation": False,
+            # kombu gives up on a request for a task that has gone unanswered for two health checks.
+            "health_check_interval": max(1, int(silence_seconds / 4)),
+        },
         worker_cancel_long_running_tasks_on_connection_loss=False,
         worker_proc_alive_timeout=60,
     )
@@ -55,19 +91,33 @@ def celery_app(url: str) -> Any:
     return app
 
 
+def _socket_options(silence_seconds: float) -> dict[str, Any]:
+    keepalives = {
+        getattr(socket, name): value for name, value in _KEEPALIVES.items() if hasattr(socket, name)
+    }
+    return {
+        "socket_connect_timeout": _CONNECT_SECONDS,
+        "socket_timeout": max(2.0, silence_seconds / 2),  # longer than a request for a task blocks
+        "socket_keepalive": True,
+        "socket_keepalive_options": keepalives,
+    }
+
+
 class Broker:
-    def __init__(self, url: str) -> None:
+    def __init__(self, url: str, silence_seconds: float = 60) -> None:
+        url = with_password_quoted(url)
         try:
             parts = urlsplit(url)
             if parts.scheme not in ("redis", "rediss") or not parts.hostname:
                 raise ValueError
+            if not re.fullmatch(r"/?\d*", parts.path):
+                raise ValueError
             self.name = f"{parts.scheme}://{parts.hostname}:{parts.port or 6379}{parts.path}"
-            self._redis = redis.Redis.from_url(url, retry=None, **_TIMEOUTS)
-        except ValueError:
-            raise InputError(
-                "COHORTQ_BROKER_URL is not a Redis URL. Write redis://:password@host:6379/0."
-            ) from None
-        self.app = celery_app(url)
+            self._redis = redis.Redis.from_url(url, retry=None, **_socket_options(silence_seconds))
+            self._redis.connection_pool.make_connection()  # opens nothing, but tries the query's options
+        except (ValueError, TypeError, redis.RedisError):
+            raise InputError(_NOT_A_URL) from None
+        self.app = celery_app(url, silence_seconds)
 
     def close(self) -> None:
         self._redis.close()
@@ -78,7 +128,7 @@ class Broker:
         try:
             yield
         except (redis.RedisError, OperationalError, OSError) as error:
-            raise ServiceError(
+            raise Outage(
                 f"the broker {self.name} cannot be used ({str(error).rstrip('.')}). "
                 "Check that it is running, and COHORTQ_BROKER_URL."
             ) from None

@@ -15,9 +15,10 @@ from functools import partial
 from queue import SimpleQueue
 from typing import NoReturn
 
-from cohortq.errors import ServiceError
+from cohortq.errors import CohortqError
 from cohortq_db.database import Database
 from cohortq_db.ledger import Ledger
+from cohortq_db.studies import find
 from cohortq_workers.settings import CANNOT_STORE, Settings
 
 _IDLE_SECONDS = 0.05
@@ -43,7 +44,7 @@ class LocalWorker:
         threading.Thread(target=self._leave_with_parent, daemon=True).start()
         gc.disable()  # importing makes many objects and no garbage
         from cohortq.study.plans import warm_up
-        from cohortq_workers.runner import ChunkFailed, Runner
+        from cohortq_workers.runner import ChunkFailed, Runner, require_same_code
 
         warm_up(while_=self._study.empty)
         gc.freeze()
@@ -51,12 +52,14 @@ class LocalWorker:
 
         study = self._study.get()
         settings = Settings.load()
-        ledger = Ledger(Database(settings.database_url()), settings.lease_seconds)
+        database = Database(settings.database_url(), settings.silence_seconds)
+        ledger = Ledger(database, settings.lease_seconds)
+        require_same_code(database.patiently(partial(find, database, study)).code_version)
         runner = Runner(ledger, settings.chunk_seconds, own_process=True)
         pause = _IDLE_SECONDS
         while True:
             with self._claiming:
-                if claim := ledger.database.patiently(partial(ledger.claim_next, study, self._name)):
+                if claim := database.patiently(partial(ledger.claim_next, study, self._name)):
                     self._hand_back = partial(ledger.release, claim)
             if claim is not None:
                 with suppress(ChunkFailed):  # the ledger has the reason
@@ -72,6 +75,6 @@ if __name__ == "__main__":
     os.dup2(2, 1)  # what an extension prints must not fill the pipe
     try:
         LocalWorker(sys.argv[1]).work()
-    except ServiceError as error:  # for the parent to report
+    except CohortqError as error:  # for the parent to report
         print(error, file=parent, flush=True)
         os._exit(CANNOT_STORE)

@@ -6,6 +6,7 @@ The workers are new interpreters, not forks, so a script or a notebook needs no 
 from __future__ import annotations
 
 import secrets
+import signal
 import subprocess
 import sys
 import time
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
 _POLL_SECONDS = 0.1
 _ALONE_SECONDS = 1.5  # a study that one worker ends in this time would only wait for the others to start
 _GRACE_SECONDS = 10.0
+_SIGNAL_SECONDS = 1.0
 
 
 class Pool:
@@ -32,6 +34,7 @@ class Pool:
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
         self._begun = False
+        self.ending = f"-of-{secrets.token_hex(6)}"  # of its workers' names
         self._processes: dict[str, subprocess.Popen[bytes]] = {}
         self._start()
 
@@ -82,6 +85,8 @@ class Pool:
                 continue
             if status == CANNOT_STORE and dead.stdout is not None:
                 raise ServiceError(f"{dead.stdout.read().decode().strip()} Finished chunks are kept.")
+            if status == -signal.SIGTERM:  # if the whole job was sent it, ours comes now, and nothing failed
+                time.sleep(_SIGNAL_SECONDS)
             _stop([self._processes.pop(name)])
             reason = f"its process ended with status {status}, perhaps for want of memory."
             abandoned = ledger.database.patiently(partial(ledger.abandon, name, reason))
@@ -90,7 +95,7 @@ class Pool:
 
     def _start(self) -> subprocess.Popen[bytes]:
         # -P: a module in the user's folder must not shadow ours. A new session: Ctrl-C is the parent's to handle.
-        name = f"local-{secrets.token_hex(6)}"
+        name = f"local-{secrets.token_hex(3)}{self.ending}"
         self._processes[name] = subprocess.Popen(
             [sys.executable, "-P", "-m", "cohortq_workers.local_worker", name],
             bufsize=0,

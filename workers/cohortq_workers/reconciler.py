@@ -6,6 +6,7 @@ from contextlib import suppress
 
 from cohortq.errors import ServiceError
 from cohortq_db import dispatch, presence
+from cohortq_db.faults import Refusal
 from cohortq_db.ledger import Ledger
 from cohortq_workers.broker import Broker
 
@@ -40,7 +41,7 @@ def reconcile(ledger: Ledger, broker: Broker) -> None:
 
 
 def reconcile_forever(ledger: Ledger, broker: Broker) -> None:
-    """An outage is logged once, and waited out."""
+    """An outage is logged once, and waited out. A refusal is raised."""
     trouble = None
     due = 0.0
     try:
@@ -54,6 +55,8 @@ def reconcile_forever(ledger: Ledger, broker: Broker) -> None:
                 if trouble is not None:
                     logger.warning("the database and the broker answer again")
                 trouble = None
+            except Refusal:
+                raise
             except ServiceError as error:
                 if str(error) != trouble:
                     logger.warning("%s Trying again.", error)

@@ -9,12 +9,15 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import lru_cache, partial
 
+from cohortq.common.notes import warning
 from cohortq.errors import CohortqError, ServiceError, shown
 from cohortq.study.plans import columns_wanted, compile_plan
 from cohortq.study.plans.base import Interrupted, Plan
 from cohortq.study.summary import summarise
+from cohortq.version import code_version, code_version_on_disk
 from cohortq_db.datasets import load_dataset
 from cohortq_db.dispatch import SHARED_BY
+from cohortq_db.faults import Outage
 from cohortq_db.ledger import Claim, Ledger
 from cohortq_db.results import batches
 from cohortq_db.studies import definition
@@ -27,7 +30,16 @@ _GRACE_SECONDS = 3.0
 
 
 class ChunkFailed(Exception):
-    """An attempt failed, and the ledger has the reason."""
+    """An attempt failed, or found what fails its study. The ledger has the reason."""
+
+
+def require_same_code(version: str) -> None:
+    """Modules are loaded as they are needed, so files that have changed could mix two versions in one result."""
+    if not version == code_version() == code_version_on_disk():
+        raise ServiceError(
+            f"cohortq was changed or reinstalled while it ran, and no longer is code version {version}. "
+            "Start it again, and run the spec as a new study."
+        )
 
 
 class Runner:
@@ -45,21 +57,32 @@ class Runner:
         gc.collect()  # the plans that have left the cache hold cycles, and whole cohorts
         spec, dataset = definition(self._database, study)
         table = None if dataset is None else load_dataset(self._database, dataset, columns_wanted(spec))
-        return compile_plan(spec, table)
+        plan = compile_plan(spec, table)
+        require_same_code(code_version())
+        return plan
 
     def run(self, claim: Claim) -> bool:
         """False if the chunk was cancelled or its lease lost, so that nothing was stored."""
+        stored, errors = self._attempt(claim)
+        if stored and errors:
+            raise ChunkFailed(" ".join(errors))
+        return stored
+
+    def _attempt(self, claim: Claim) -> tuple[bool, list[str]]:
+        """Whether the chunk was stored, and what in it fails the study."""
         try:
             with self._watched(claim) as stop:
-                store = self._compute(claim, stop)
-                return self._database.patiently(store)
+                store, errors = self._compute(claim, stop)
+                return self._database.patiently(store), errors
         except Interrupted:
-            return False
-        except (
-            ServiceError
-        ):  # not the chunk's fault. If it cannot even be handed back, its lease will run out
+            return False, []
+        except Outage:  # not the chunk's fault. If it cannot even be handed back, its lease will run out
             with suppress(ServiceError):
                 self._ledger.release(claim)
+            raise
+        except ServiceError as error:  # this will not pass, so it must count, and end the study in time
+            with suppress(ServiceError):
+                self._ledger.fail(claim, str(error))
             raise
         except MemoryError:  # uncaught, it would end a whole Celery worker
             self._plan.cache_clear()
@@ -72,12 +95,14 @@ class Runner:
         self._ledger.fail(claim, reason)
         raise ChunkFailed(reason)
 
-    def _compute(self, claim: Claim, stop: threading.Event) -> Callable[[], bool]:
+    def _compute(self, claim: Claim, stop: threading.Event) -> tuple[Callable[[], bool], list[str]]:
+        """The step that stores the chunk, and what in it fails the study."""
         began = time.perf_counter()
         if claim.kind == "summary":
             spec, _ = definition(self._database, claim.study)
             summary = summarise(spec, lambda name: batches(self._database, claim.study, [name]))
-            return partial(self._ledger.conclude, claim, summary, time.perf_counter() - began)
+            errors = [] if summary.further else list(map(str, summary.errors))
+            return partial(self._ledger.conclude, claim, summary, time.perf_counter() - began), errors
         plan = self._plan(claim.study)
         began = time.perf_counter()
         if claim.kind == "reference" and plan.parts:
@@ -86,7 +111,9 @@ class Runner:
             batch = plan.run_part(claim.start)
         else:
             batch = plan.run(claim.scenario, claim.start, claim.size, stop=stop.is_set)
-        return partial(self._ledger.complete, claim, batch, time.perf_counter() - began)
+        fatal = batch.failures if claim.kind == "reference" else []
+        errors = [str(warning(failure.reason).about(failure.analysis, claim.scenario)) for failure in fatal]
+        return partial(self._ledger.complete, claim, batch, time.perf_counter() - began), errors
 
     @contextmanager
     def _watched(self, claim: Claim) -> Iterator[threading.Event]:

@@ -13,7 +13,7 @@ from typing import Annotated
 import typer
 
 from cohortq.errors import CohortqError, StudyFailed
-from cohortq_service.cli import managing, reading, servers, starting
+from cohortq_service.cli import following, managing, reading, servers, starting
 from cohortq_service.cli.common import say
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
@@ -28,11 +28,14 @@ _PANELS: dict[str, tuple[Callable[..., None], ...]] = {
         starting.generate,
         starting.schema,
     ),
-    "Follow it": (reading.list_, reading.status, reading.watch, reading.results, reading.report),
+    "Follow it": (following.list_, following.status, following.watch),
+    "Read its results": (reading.results, reading.compare, reading.report),
     "Manage it": (
         managing.cancel,
         managing.resume,
         managing.extend,
+        managing.rerun,
+        managing.export,
         managing.replay,
         managing.provenance,
         managing.delete,

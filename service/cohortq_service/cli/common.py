@@ -14,6 +14,7 @@ from cohortq.common.notes import Note, for_reading
 if TYPE_CHECKING:
     import pandas as pd
 
+    from cohortq_db.studies import Progress
     from cohortq_service.service import Service
 
 
@@ -26,8 +27,13 @@ class Format(StrEnum):
 FormatOption = Annotated[
     Format, typer.Option("--format", help="csv and json hold every row, at full precision.")
 ]
-StudyArgument = Annotated[str, typer.Argument(help="An id, or a name: its latest study.", show_default=False)]
-Workers = Annotated[int | None, typer.Option(min=1, max=1024, help="Processes.", show_default="one a core")]
+StudyArgument = Annotated[
+    str, typer.Argument(help="An id, or a name: your latest study of it.", show_default=False)
+]
+Workers = Annotated[
+    int | None, typer.Option(min=1, max=1024, help="Processes.", show_default="one a core, if memory allows")
+]
+StudiesArgument = Annotated[list[str], typer.Argument(metavar="STUDY...", help="Ids or names.")]
 
 
 def say(message: str) -> None:
@@ -42,6 +48,20 @@ def opened() -> Iterator["Service"]:
 
     with closing(Service(Settings.load())) as service:
         yield service
+
+
+def find_to_read(service: "Service", study: str) -> "Progress":
+    """A name that leads to a colleague's study must not pass for one's own."""
+    from cohortq_db.studies import is_id, submitters
+
+    progress = service.find(study)
+    if (
+        not is_id(study)
+        and progress.owner
+        and service.settings.user not in submitters(service.database, progress.id)
+    ):
+        say(f"You have no study '{study}'. This is study {progress.id}, of {progress.owner}.")
+    return progress
 
 
 @contextmanager
@@ -65,7 +85,7 @@ def print_frame(frame: "pd.DataFrame", style: Format) -> None:
             (export.write_csv if style == Format.csv else export.write_json)(frame, sys.stdout)
 
 
-def print_results(frame: "pd.DataFrame", style: Format, study: int, filtered: set[str]) -> None:
+def print_results(frame: "pd.DataFrame", style: Format, study: int | str, filtered: set[str]) -> None:
     from cohortq_service import display
 
     if style != Format.table:
@@ -73,8 +93,12 @@ def print_results(frame: "pd.DataFrame", style: Format, study: int, filtered: se
     shown = display.headline(frame, filtered)
     with _printing():
         print(display.table(display.shortened(shown)))
-    if len(shown) < len(frame):
-        say(f"\n{len(shown):,} of {len(frame):,} rows. For them all: cohortq results {study} --format csv")
+    say_left_out(len(shown), len(frame), f"results {study}")
+
+
+def say_left_out(shown: int, rows: int, command: str) -> None:
+    if shown < rows:
+        say(f"\n{shown:,} of {rows:,} rows. For them all: cohortq {command} --format csv")
 
 
 def say_notes(notes: list[Note]) -> None:

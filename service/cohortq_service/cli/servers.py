@@ -8,9 +8,10 @@ from typing import Annotated
 
 import typer
 
-from cohortq.errors import counted
+from cohortq.errors import InputError, counted
 from cohortq_service.cli.common import Workers, opened, say
-from cohortq_workers.settings import Settings, usable_cores
+from cohortq_workers.resources import room
+from cohortq_workers.settings import Settings
 
 Port = Annotated[int, typer.Option(min=1, max=65535, help="Flower's port.")]
 
@@ -18,13 +19,34 @@ Port = Annotated[int, typer.Option(min=1, max=65535, help="Flower's port.")]
 class Role(StrEnum):
     worker = "worker"
     reconciler = "reconciler"
+    cluster = "cluster"
 
 
-def up(workers: Workers = None, port: Port = 5555) -> None:
+def up(
+    workers: Annotated[
+        int | None,
+        typer.Option(min=0, max=1024, help="Processes.", show_default="one a core, but none with --cluster"),
+    ] = None,
+    port: Annotated[
+        int | None,
+        typer.Option(min=1, max=65535, help="Flower's port.", show_default="5555, or any with --cluster"),
+    ] = None,
+    cluster: Annotated[
+        bool, typer.Option("--cluster", help="Also start PostgreSQL, and let other nodes' workers join.")
+    ] = False,
+    address: Annotated[
+        str | None,
+        typer.Option(help="For --cluster: where to listen.", show_default="that of this node's name"),
+    ] = None,
+) -> None:
     """Start a broker (unless one is set), Celery workers, the reconciler and Flower."""
-    from cohortq_service.up import up
+    from cohortq_service.up import up, up_cluster
 
-    up(Settings.load(), workers or usable_cores(), port)
+    if cluster:
+        return up_cluster(Settings.load(), workers or 0, address, port, say)
+    if address is not None:
+        raise InputError("--address is for --cluster. Without that, everything listens on 127.0.0.1.")
+    up(Settings.load(), workers, port or 5555, say)
 
 
 def worker(
@@ -34,8 +56,8 @@ def worker(
     """Run one Celery worker."""
     from cohortq_workers.celery_worker import run_worker
 
-    processes = workers or usable_cores()
-    started = f"The worker runs {counted(processes, 'chunk')} at a time."
+    processes, reason = (workers, "as --workers says") if workers else room()
+    started = f"The worker runs {counted(processes, 'chunk')} at a time: {reason}."
     run_worker(Settings.load(), processes, "INFO" if verbose else "WARNING", lambda: say(started))
 
 
@@ -45,8 +67,12 @@ def reconciler() -> None:
     from cohortq_workers.reconciler import reconcile_forever
 
     logging.basicConfig(format="%(asctime)s reconciler: %(message)s")
-    with opened() as service, closing(Broker(service.settings.require_broker())) as broker:
+    with (
+        opened() as service,
+        closing(Broker(service.settings.require_broker(), service.settings.silence_seconds)) as broker,
+    ):
         ledger = service.ledger
+        ledger.check_rights()
         broker.ping()
         reconcile_forever(ledger, broker)
 
@@ -57,15 +83,21 @@ def flower(
         str, typer.Option(help="Other than loopback, this needs COHORTQ_FLOWER_LOGIN.")
     ] = "127.0.0.1",
 ) -> None:
-    """Serve Flower, which shows each task's study and chunk."""
+    """Serve Flower, with its page of studies."""
     from cohortq_service.dashboard import run_flower
+    from cohortq_service.up.processes import in_url
 
-    host = f"[{address}]" if ":" in address else address
-    run_flower(Settings.load(), address, port, lambda: say(f"Flower: http://{host}:{port}/tasks"))
+    host = in_url(address)
+    run_flower(Settings.load(), address, port, lambda: say(f"Flower: http://{host}:{port}/studies"))
 
 
 def health(role: Role) -> None:
-    """Exit 0 if a worker, or a reconciler, is alive on this host."""
+    """Exit 0 if a worker, or a reconciler, is alive on this host, or if this home's cluster is up."""
+    if role == Role.cluster:
+        if Settings.load().cluster() is None:
+            say("No `cohortq up --cluster` is running for this COHORTQ_HOME.")
+            raise typer.Exit(1)
+        return
     from cohortq_db.presence import alive
 
     with opened() as service:

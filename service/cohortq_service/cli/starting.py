@@ -19,7 +19,7 @@ from cohortq_service.cli.common import (
     say,
     say_notes,
 )
-from cohortq_service.cli.reading import follow
+from cohortq_service.cli.following import follow
 from cohortq_service.examples import example_names, write_example
 from cohortq_workers.pool import Pool
 from cohortq_workers.settings import Settings
@@ -33,12 +33,13 @@ Overrides = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="KEY=VALUE", help="Change a key of the spec: bootstrap.replicates=200."),
 ]
+Priority = Annotated[int | None, typer.Option(help="Higher goes first.", show_default="0")]
 ChunkSize = Annotated[
     int | None, typer.Option(min=1, help="Replicates a chunk.", show_default="chosen for you")
 ]
 
 
-def _parsed(overrides: list[str] | None) -> dict[str, object]:
+def parsed(overrides: list[str] | None) -> dict[str, object]:
     from cohortq.spec.loading import parse_override
 
     return dict(map(parse_override, overrides or ()))
@@ -47,23 +48,28 @@ def _parsed(overrides: list[str] | None) -> dict[str, object]:
 def _prepare(spec: Path, overrides: list[str] | None) -> "Study":
     from cohortq.study.preparation import prepare_study
 
-    return prepare_study(spec, _parsed(overrides))
+    return prepare_study(spec, parsed(overrides))
 
 
 def example(
     name: Annotated[str, typer.Argument(help=f"One of: {', '.join(example_names())}.")],
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where to write it.")],
 ) -> None:
-    """Write a ready spec and its data."""
+    """Write a ready spec and its data, or a batch script for SLURM."""
     print(path := write_example(name, folder), flush=True)
-    say(f"Run it with: cohortq run {shlex.quote(str(path))}")
+    quoted = shlex.quote(str(path))
+    say(
+        f"Run it with: sbatch {quoted} SPEC..."
+        if path.suffix == ".sh"
+        else f"Run it with: cohortq run {quoted}"
+    )
 
 
 def validate(spec: SpecArgument, overrides: Overrides = None) -> None:
     """Check a spec and its data, and say what would run."""
     from cohortq.study.validation import validate
 
-    print(validate(spec, _parsed(overrides), None).describe())
+    print(validate(spec, parsed(overrides), None).describe())
 
 
 def data(
@@ -75,7 +81,7 @@ def data(
     from cohortq.study.preparation import stored_data
     from cohortq_service.export import write_file
 
-    frame, notes = stored_data(spec, _parsed(overrides))
+    frame, notes = stored_data(spec, parsed(overrides))
     write_file(frame, output, replace=False)
     say_notes(notes)
     say(f"Wrote {counted(len(frame), 'row')} to {output}.")
@@ -133,7 +139,7 @@ def generate(
     from cohortq.study.preparation import generated_data
     from cohortq_service.export import write_file
 
-    frame = generated_data(spec, _parsed(overrides), scenario, replicate)
+    frame = generated_data(spec, parsed(overrides), scenario, replicate)
     write_file(frame, output, replace=False)
     say(f"Wrote {counted(len(frame), 'row')} to {output}.")
 
@@ -144,7 +150,7 @@ def submit(
     ],
     overrides: Overrides = None,
     wait: Annotated[bool, typer.Option("--wait", help="Follow the studies until they end.")] = False,
-    priority: Annotated[int | None, typer.Option(help="Higher goes first.", show_default="0")] = None,
+    priority: Priority = None,
     chunk_size: ChunkSize = None,
 ) -> None:
     """Store and queue studies for the workers, and print one id a line."""

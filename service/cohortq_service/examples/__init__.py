@@ -1,31 +1,26 @@
-"""Ready specs."""
+"""Ready specs, and a batch script."""
 
 from pathlib import Path
 
 from cohortq.errors import InputError, suggest
 from cohortq_service.examples.data import DATA
+from cohortq_service.folders import write_folder
 
 _FOLDER = Path(__file__).parent
 
 
 def example_names() -> list[str]:
-    return sorted(path.stem for path in _FOLDER.glob("*.toml"))
+    return sorted(_main_files())
+
+
+def _main_files() -> dict[str, Path]:
+    return {path.stem: path for pattern in ("*.toml", "*.sh") for path in _FOLDER.glob(pattern)}
 
 
 def write_example(name: str, folder: Path) -> Path:
-    """Gives the spec's path. A file that the user has changed is never overwritten."""
-    names = example_names()
-    if name not in names:
-        raise InputError(f"there is no example '{name}'. {suggest(name, names)}")
-    files = {folder / f"{name}.toml": (_FOLDER / f"{name}.toml").read_bytes()}
-    files |= {folder / file: make() for file, make in DATA.get(name, {}).items()}
-    try:
-        for path, content in files.items():
-            if path.exists() and path.read_bytes() != content:
-                raise InputError(f"{path} exists, and differs from the example. Choose another folder.")
-        folder.mkdir(parents=True, exist_ok=True)
-        for path, content in files.items():
-            path.write_bytes(content)
-    except OSError as error:
-        raise InputError(f"{folder} cannot be written ({error.strerror}). Choose another folder.") from None
-    return folder / f"{name}.toml"
+    """Gives the path of the spec, or of the batch script."""
+    if (main := _main_files().get(name)) is None:
+        raise InputError(f"there is no example '{name}'. {suggest(name, example_names())}")
+    files = {main.name: main.read_bytes()} | {file: make() for file, make in DATA.get(name, {}).items()}
+    write_folder(folder, files, "the example")
+    return folder / main.name

@@ -185,14 +185,8 @@ class Report:
 
 
 def _table(frame: pd.DataFrame) -> dict[str, Any] | None:
-    names, rows = display.cells(frame.head(_MOST_ROWS))
-    kept = [k for k in range(len(names)) if any(row[k] for row in rows)]
-    columns = [(names[k].replace("_", " "), frame[names[k]].dtype.kind in "fi") for k in kept]
-    return (
-        {"columns": columns, "rows": [[row[k] for k in kept] for row in rows], "more": len(frame) - len(rows)}
-        if rows
-        else None
-    )
+    columns, rows = display.filled_cells(frame.head(_MOST_ROWS))
+    return {"columns": columns, "rows": rows, "more": len(frame) - len(rows)} if rows else None
 
 
 def _strategies(analyses: Mapping[str, Any]) -> list[tuple[str, str, list[str]]]:
