@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-long lint bench calibrate install constraints
+.PHONY: demo test test-long lint docs bench calibrate install constraints
 
 demo: install demo/nhefs.toml
 	$(BIN)/cohortq run demo/nhefs.toml
@@ -14,7 +14,7 @@ demo/nhefs.toml: | install
 test: .venv/dev install
 	$(BIN)/python -m pytest --numprocesses=2 --dist=loadfile
 
-# The slowest tests, among them every independent value of ../shared, through Celery.
+# The slowest tests: most faults of servers and workers, and every independent value of ../shared, through Celery.
 test-long: .venv/dev install
 	$(BIN)/python -m pytest -m long
 
@@ -23,6 +23,11 @@ lint: .venv/dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# The manual as a searchable site. A link or an anchor that leads nowhere fails it.
+docs: .venv/dev
+	$(BIN)/mkdocs build
+	@echo "The manual is in site/. To read and search it: $(BIN)/mkdocs serve"
 
 # Every method, option and shape of data against a known truth. CELLS narrows it: make calibrate CELLS=weighted_km
 calibrate: install

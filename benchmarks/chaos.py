@@ -20,14 +20,14 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from cohortq.version import code_version
 from cohortq_db.database import Database
 from cohortq_db.dispatch import Message
-from cohortq_db.models import Chunk
+from cohortq_db.models import ACTIVE, Chunk, Study
 from cohortq_service import Client, ServiceError, StudyFailed
 from cohortq_workers.broker import Broker
-from support.servers import Postgres, Relay, Valkey
+from support.servers import Postgres, Relay, Valkey, eventually
 from support.shell import Shell
 from support.studies import SIMULATION
 
-SPEC = {**SIMULATION, "simulation": {**SIMULATION["simulation"], "replicates": 12_000}}
+SPEC = {**SIMULATION, "simulation": {**SIMULATION["simulation"], "replicates": 12_000, "truth_n": 200_000}}
 
 
 class Chaos:
@@ -87,6 +87,18 @@ class Chaos:
             busy = connection.scalars(select(Chunk.id).where(Chunk.state.in_(("sent", "running")))).all()
             broker.send([Message(chunk, 0, "again", "") for chunk in busy], code_version())
 
+    def await_work(self):
+        """A fault among idle workers would prove nothing. A service that stays idle is stuck, which is a failure."""
+        running = select(Chunk.id).where(Chunk.state == "running", Chunk.lease_until > self.database.now)
+        active = select(Study.id).where(Study.state.in_(ACTIVE))
+
+        def is_busy_or_done():
+            self.revive()
+            with self.database.read() as connection:
+                return connection.scalar(running.limit(1)) or not connection.scalar(active.limit(1))
+
+        eventually(is_busy_or_done, 90, ServiceError)
+
     def strike(self):
         weights = {
             self.kill_a_child: 4,
@@ -144,9 +156,10 @@ def main(faults=1000, seed=0):
             for study in studies.id[studies.state == "failed"]:  # five faults struck one chunk
                 client.resume(study)
                 resumed += 1
+            chaos.await_work()
             if done.total() < faults and (fault := chaos.strike()):
                 done[fault] += 1
-            time.sleep(chaos.random.uniform(0.1, 0.7))
+            time.sleep(chaos.random.uniform(0.05, 0.4))
             chaos.revive()
         wrong = [study for study in client.list().id if everything(client, study) != wanted]
         with chaos.database.read() as connection:

@@ -1,24 +1,48 @@
-"""Runs the manual's examples. `console` blocks start servers or install, which the service tests cover."""
+"""Runs the manual's examples, and holds the output that it shows to what is printed.
 
-import io
+A `text` block shows lines of what the block before it prints. `console` blocks start servers or install, which the
+service tests cover.
+"""
+
 import re
 import shlex
+import shutil
 import sqlite3
+import subprocess
+import sys
 import tomllib
 from contextlib import closing
+from itertools import pairwise
+from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 import pytest
 
+import cohortq
+from cohortq_service import display, examples
 from support import ROOT
 from support.shell import Shell
 
+pytestmark = pytest.mark.filterwarnings("ignore::cohortq.CohortqInformation")
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
+class Block(NamedTuple):
+    language: str
+    text: str
+    part_of: str  # the example's spec that it is taken from, if any
+    shown: str  # of its output
+
+
 def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
+    pattern = r"^(?:<!-- of (\S+) -->\n)?```(\w+)\n(.*?)^```"
+    found = [*re.findall(pattern, page.read_text(), re.MULTILINE | re.DOTALL), ("", "", "")]
+    return [
+        Block(kind, text, source, following[2] if following[1] == "text" else "")
+        for (source, kind, text), following in pairwise(found)
+        if kind == language
+    ]
 
 
 def pages_with(language):
@@ -27,54 +51,79 @@ def pages_with(language):
     )
 
 
+def assert_shows(block, printed):
+    assert {*map(str.rstrip, block.shown.splitlines())} <= {*map(str.rstrip, printed.splitlines())}, printed
+
+
 @pytest.fixture(scope="module")
 def demo(tmp_path_factory):
-    """A folder as `make demo` leaves it, and what that printed."""
+    """A shell in a folder as `make demo` leaves it."""
     shell = Shell(tmp_path_factory.mktemp("manual"))
     shell("example", "nhefs", "demo")
-    return shell, shell("run", "demo/nhefs.toml").stdout
+    (making_the_demo, *_) = blocks(ROOT / "README.md", "console")
+    assert_shows(making_the_demo, shell("run", "demo/nhefs.toml").stdout)
+    return shell
+
+
+def test_every_output_shown_follows_a_block_that_is_run():
+    run = [block for page in PAGES for language in ("sh", "toml", "r") for block in blocks(page, language)]
+    shown = [block for page in PAGES for block in blocks(page, "text")]
+    assert len([block for block in run if block.shown and not block.part_of]) + 1 == len(
+        shown
+    )  # and the demo's
 
 
 @pages_with("sh")
-def test_commands_and_what_they_print(demo, page):
-    printed = demo[1]
-    for line in filter(None, "".join(blocks(page, "sh")).splitlines()):
-        done = demo[0].run(shlex.split(line, comments=True))
-        assert done.stdout or "Wrote" in done.stderr
-        printed += done.stdout
-    assert set("".join(blocks(page, "text")).splitlines()) <= set(printed.splitlines())
+def test_commands(demo, page):
+    for block in blocks(page, "sh"):
+        done = [demo.run(shlex.split(line, comments=True)) for line in block.text.splitlines()]
+        assert all(one.stdout or "Wrote" in one.stderr for one in done)
+        assert_shows(block, "".join(one.stdout for one in done))
 
 
 @pages_with("toml")
 def test_specs(demo, page):
+    """Any warning fails it: an example is copied, so it must be sound."""
     for block in blocks(page, "csv"):
-        (demo[0].folder / "visits.csv").write_text(block)
+        (demo.folder / "visits.csv").write_text(block.text)
     for block in blocks(page, "toml"):
-        (demo[0].folder / "block.toml").write_text(block)
-        done = demo[0]("run", "block.toml", "--format=csv")
-        results = pd.read_csv(io.StringIO(done.stdout))
-        assert set(results.analysis) == set(tomllib.loads(block)["analyses"])
+        if block.part_of:
+            assert block.text in Path(examples.__file__).with_name(block.part_of).read_text()
+            continue
+        (demo.folder / "block.toml").write_text(block.text)
+        results = cohortq.analyze(None, demo.folder / "block.toml")
+        assert set(results.analysis) == set(tomllib.loads(block.text)["analyses"])
         assert np.isfinite(results.estimate).all() and not results.failed.any()
-        assert "Warning:" not in done.stderr, "an example is copied, so it must be sound"
         assert "truth" not in results or results.truth.notna().any()
+        assert_shows(block, display.table(display.shortened(display.headline(results, set()))))
 
 
 @pages_with("python")
 def test_python(demo, page):
-    printed = demo[0].run(["python", "-c", "\n".join(blocks(page, "python"))]).stdout
+    printed = demo.run(["python", "-c", "\n".join(block.text for block in blocks(page, "python"))]).stdout
     assert "estimate" in printed and re.search(r"\d\.\d{4}", printed) and "Empty" not in printed
+
+
+@pages_with("r")
+def test_r(demo, page):
+    probe = ["Rscript", "-e", "library(reticulate); library(survival)"]
+    if not shutil.which("Rscript") or subprocess.run(probe, capture_output=True).returncode:
+        pytest.skip("needs R, with its packages reticulate and survival")
+    for block in blocks(page, "r"):
+        (demo.folder / "block.R").write_text(block.text)
+        assert_shows(block, demo.run(["Rscript", "block.R"], RETICULATE_PYTHON=sys.executable).stdout)
 
 
 @pages_with("sql")
 def test_sql(demo, page):
-    with closing(sqlite3.connect(demo[0].folder / ".cohortq" / "cohortq.db")) as connection:
-        assert all(connection.execute(query).fetchall() for query in blocks(page, "sql"))
+    with closing(sqlite3.connect(demo.folder / ".cohortq" / "cohortq.db")) as connection:
+        assert all(connection.execute(block.text).fetchall() for block in blocks(page, "sql"))
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links(page):
-    for target, anchor in re.findall(r"\]\(([\w./]*)(?:#([\w-]+))?\)", page.read_text()):
-        headings = re.findall(
-            r"^#+ (.*)", (page.parent / target if target else page).read_text(), re.MULTILINE
-        )
-        assert not anchor or anchor in [heading.lower().replace(" ", "-") for heading in headings]
+def test_the_readmes_links():
+    """`make docs` checks those of the manual."""
+    targets = re.findall(r"\]\(([\w./-]+)\)", (ROOT / "README.md").read_text())
+    assert {ROOT / target for target in targets if target.endswith(".md")} == set(PAGES[1:]) - {
+        ROOT / "docs/index.md"
+    }
+    assert all((ROOT / target).exists() for target in targets)

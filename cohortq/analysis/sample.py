@@ -49,6 +49,9 @@ class Sample:
     rows: Ints  # the same, as rows of the cohort
     event: Floats  # on those rows. Missing only for spells, where it means censored at the exit
     notes: list[Note] = field(default_factory=list)
+    remaining: list[tuple[str, Ints]] = field(
+        default_factory=list
+    )  # each reason for leaving rows out, and the rest
 
     def uncensored(self, entry: int) -> Ints:
         return np.flatnonzero(self.reached[entry]) if entry in self.reached else np.arange(len(self.followed))
@@ -78,7 +81,8 @@ class Sampler:
         `also` is what else must be known on its rows, and is no covariate.
         """
         self.options = options
-        self._outcomes = outcomes
+        self.cohort = cohort
+        self.outcomes = outcomes
         self._where = where
         self._needs = needs
         self._predicts = predicts
@@ -104,11 +108,11 @@ class Sampler:
         notes = [*few_clusters(cohort, sample.rows), *weighted_twice(self.entries, fitted)]
         notes += self._doubts_of_rows(cohort, sample)
         for entry, rows in zip(self.entries, fitted, strict=True):
-            notes += unsuited_rows(entry, cohort, rows, survival=bool(self._outcomes.events))
-        if self._outcomes.events:
+            notes += unsuited_rows(entry, cohort, rows, survival=bool(self.outcomes.events))
+        if self.outcomes.events:
             of_weights = [tree for entry in self.entries for tree in entry.covariates]
             notes += hindsight(
-                cohort, sample.followed, self._outcomes.events, self._needs, [*of_weights, *other_models]
+                cohort, sample.followed, self.outcomes.events, self._needs, [*of_weights, *other_models]
             )
         return notes
 
@@ -116,10 +120,10 @@ class Sampler:
         yield from row_doubts.cluster_as_a_term(cohort, self._needs)
         yield from row_doubts.threshold_between_splits(cohort, [*self._needs, *filter(None, [self._where])])
         yield from row_doubts.exposure_cut_short(cohort, sample.rows, sample.event, self._needs)
-        if self._outcomes.returns == "at once":
+        if self.outcomes.returns == "at once":
             yield from row_doubts.recurrence_without_people(cohort)
         if self.options.e_value == "rare":
-            measured = self._outcomes.measured
+            measured = self.outcomes.measured
             outcome = sample.event if measured is None else cohort[measured][sample.rows]
             yield from row_doubts.outcome_not_rare(cohort, sample.rows, outcome)
 
@@ -148,7 +152,7 @@ class Sampler:
         """Everything that the sample, its weights and the outcome model depend on."""
         weights = [tree for entry in self.entries for tree in (*entry.needs, entry.where)]
         weights += [*self._also, *map(Name, self.given)]
-        return [*filter(None, (self._where, *self._needs, *weights)), *map(Name, self._outcomes.events)]
+        return [*filter(None, (self._where, *self._needs, *weights)), *map(Name, self.outcomes.events)]
 
     def sample(self, cohort: Cohort) -> Sample:
         return cohort.shared(self.key, lambda: self._select(cohort))
@@ -156,19 +160,24 @@ class Sampler:
     def _select(self, cohort: Cohort) -> Sample:
         rows = cohort.at_risk
         notes = list[Note]()
+        remaining = []
         if self._where is not None:
             if self.options.complete_cases:
                 rows = self._complete(cohort, rows, cohort.missing(self._where, rows), notes)
+                remaining.append(("missing", rows))
             rows = rows[cohort.holds(self._where, rows, "where")]
+            remaining.append(("where", rows))
             if not len(rows):
                 raise InputError("where: this holds on no row. Widen it.")
         censoring = [entry.column for entry in self.entries if entry.censoring]
-        rows = self._outcomes.followed(cohort, rows, censoring, notes)
+        rows = self.outcomes.followed(cohort, rows, censoring, notes)
+        remaining.append(("outcome", rows))
         sample = self._split(cohort, rows)
         if self.options.complete_cases:
             sample = self._split(
                 cohort, self._complete(cohort, rows, self._incomplete(cohort, sample), notes)
             )
+        sample.remaining = [*remaining, ("missing", sample.followed)]
         for entry in self.entries:
             entry.check(cohort, sample.followed)
         for k in sample.applies:  # _split took a missing condition for false
@@ -177,11 +186,11 @@ class Sampler:
         if not len(sample.rows):
             raise EstimationError("no rows are left once the censored and incomplete ones are out.")
         censored = sample.followed[~sample.staying]
-        if lost := cohort.count(censored) @ (self._outcomes.ending(cohort, censored) == 1):
+        if lost := cohort.count(censored) @ (self.outcomes.ending(cohort, censored) == 1):
             notes.append(
                 warning(f"{counted(lost, 'event')} came once `weights` had censored the person: not counted.")
             )
-        sample.notes = [*notes, *self._outcomes.overlapping_causes(cohort, sample.rows)]
+        sample.notes = [*notes, *self.outcomes.overlapping_causes(cohort, sample.rows)]
         return sample
 
     def _split(self, cohort: Cohort, rows: Ints) -> Sample:
@@ -195,8 +204,8 @@ class Sampler:
             for k, _ in entries:
                 reached[k] = staying
                 staying = staying & ~leaves[k] if k in leaves else staying
-        event = self._outcomes.ending(cohort, rows)
-        spells = cohort.layout.time is None and self._outcomes.measured is None
+        event = self.outcomes.ending(cohort, rows)
+        spells = cohort.layout.time is None and self.outcomes.measured is None
         used = np.flatnonzero(staying if spells else staying & ~np.isnan(event))
         return Sample(rows, reached, applies, staying, used, subset(rows, used), subset(event, used))
 

@@ -213,6 +213,9 @@ class Cohort:
         value: T = self._shared[key]
         return value
 
+    def has_shared(self, key: Hashable) -> bool:
+        return key in self._shared
+
     def require_follow_up(self) -> None:
         if self.layout.time is None and self.layout.exit is None:
             raise InputError("this method needs follow-up time. Name a `time` or an `exit` column in [data].")

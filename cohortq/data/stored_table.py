@@ -8,7 +8,7 @@ from cohortq.errors import InputError, located
 from cohortq.readers import stored
 from cohortq.readers.table import Table
 from cohortq.spec.schema import Source, Spec
-from cohortq.spec.words import endings, needs_exact_times
+from cohortq.spec.words import endings, needs_exact_times, words_of
 
 Recipe = dict[str, Any]
 _START_AGAIN = "Change the original spec, and run that on the original files."
@@ -19,7 +19,7 @@ def recipe_of(spec: Spec) -> Recipe:
     data = spec.data
     periods_of = data.jobs or data.wide
     if periods_of is None:
-        return {"keys": {"jobs": None, "wide": None}, "events": {}, "exact_times": False}
+        return {"keys": data.model_dump(include={"jobs", "wide", "id"}), "events": {}, "exact_times": False}
     keys = data.model_dump(include={"jobs", "wide", "id", "time", "entry", "exit"})
     events = sorted({*endings(spec.analyses), *periods_of.events})
     return {
@@ -41,6 +41,11 @@ def require_same_recipe(spec: Spec, made_by: Recipe) -> None:
     for name, source in wanted["events"].items():
         if (name, source) not in made_by["events"].items():
             raise InputError(f"the stored periods were not built with this event, '{name}'. {_START_AGAIN}")
+    if former := (made_by["events"].keys() - wanted["events"].keys()) & words_of(spec):
+        raise InputError(
+            f"'{min(former)}' was an event when the periods were built, so it is 0 on all but each person's last row. "
+            + _START_AGAIN
+        )
     if wanted["exact_times"] and not made_by["exact_times"]:
         raise InputError(f"the stored periods lack the exact times that `rates` needs. {_START_AGAIN}")
 

@@ -16,6 +16,8 @@ from cohortq.readers.numbers import from_single_precision
 from cohortq.readers.raw import Cells, Factor, RawTable
 from cohortq.readers.table import Column, numbers
 
+_R_MISSING = np.iinfo(np.int32).min
+
 
 def read_parquet(content: bytes) -> RawTable:
     file = pyarrow.parquet.ParquetFile(pa.BufferReader(content))
@@ -43,6 +45,8 @@ def read_frame(frame: pd.DataFrame) -> RawTable:
 
 
 def _cells(series: pd.Series) -> Cells:
+    if series.dtype == np.int32 and (series == _R_MISSING).any():  # as reticulate hands over an integer NA
+        series = series.astype(float).where(series != _R_MISSING)
     kind = series.dtype.kind
     if isinstance(series.dtype, pd.CategoricalDtype):
         levels = as_text(series.cat.categories)

@@ -33,7 +33,13 @@ def read_r(content: bytes, kind: str, options: Source, notes: list[Note]) -> Raw
     is_count = isinstance(row_names, np.ndarray) and len(row_names) == 2 and row_names[0] == MISSING_INTEGER
     size = abs(int(row_names[1])) if is_count else len(row_names)
     columns = list(_columns(frame, "", size))
-    return RawTable([name for name, _ in columns], [cells for _, cells in columns])
+    given = zip(frame.get("names") or [], (item.get("label") for item in frame.value), strict=True)
+    labels = {
+        name: label[0]
+        for name, label in given
+        if isinstance(label, list) and label and isinstance(label[0], str)
+    }
+    return RawTable([name for name, _ in columns], [cells for _, cells in columns], labels=labels)
 
 
 def _columns(frame: RObject, prefix: str, size: int) -> Iterator[tuple[str, Cells]]:

@@ -34,6 +34,7 @@ class RawTable:
     columns: list[Cells]
     delimiter: str = ""
     other_names: list[list[str]] = field(default_factory=list)  # from further rows of column names
+    labels: dict[str, str] = field(default_factory=dict)  # by name: what the file says that a column is
 
 
 def header_rows(rows: Sequence[Sequence[str]], notes: list[Note]) -> range:

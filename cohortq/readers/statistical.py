@@ -39,9 +39,9 @@ def read_statistical(content: bytes, kind: str, options: Source, notes: list[Not
             return reader(str(copy), encoding=encoding, disable_datetime_conversion=True)
 
         frame, described = _in_some_encoding(read, content, kind, options.encoding, notes)
-    return RawTable(
-        list(frame.columns), [_cells(name, frame.pop(name), described, kind) for name in list(frame)]
-    )
+    names = list(frame.columns)
+    labels = {name: label for name, label in described.column_names_to_labels.items() if label}
+    return RawTable(names, [_cells(name, frame.pop(name), described, kind) for name in names], labels=labels)
 
 
 def _in_some_encoding(

@@ -8,6 +8,7 @@ import hashlib
 import io
 import json
 from collections.abc import Collection
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -72,6 +73,7 @@ def _unpacked(content: bytes, content_hash: str, wanted: Collection[str] | None)
     table = Table(columns, file.metadata.num_rows)
     if described is None:
         whole = _first_formats_hash(table) == content_hash
+        table = replace(table, stored_as=content_hash)
     else:
         whole = (
             hash_of(described["digests"]) == content_hash

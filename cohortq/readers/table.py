@@ -50,6 +50,7 @@ class Column:
     decimal: str = "."  # in text: the mark of those cells that are numbers, or "" if that is in doubt
     mostly_numbers: bool = False  # text that stands for its numbers in a formula
     fault: str = ""  # why it is an error to use it
+    label: str = ""  # what the file says that it is
     # These two serve while a file is read, and are not stored.
     notes: tuple[Note, ...] = ()  # for a study that uses the column
     counts: Floats | None = None  # the numbers that a file holds a date or a duration as
@@ -58,7 +59,8 @@ class Column:
     def meaning(self) -> dict[str, Any]:
         """All that is stored beside the values."""
         stored = (name for name in self.__dataclass_fields__ if name not in ("values", "notes", "counts"))
-        return {name: getattr(self, name) for name in stored}
+        # Without a label it is as it was stored before there were any, and so has the same digest.
+        return {name: getattr(self, name) for name in stored if name != "label" or self.label}
 
     @property
     def missing(self) -> Flags:
@@ -95,6 +97,9 @@ def unusable(size: int, fault: str) -> Column:
 class Table:
     columns: dict[str, Column]
     size: int
+    stored_as: str | None = (
+        None  # the hash of one that was stored in the first format, which hashed otherwise
+    )
 
     @cached_property
     def digests(self) -> dict[str, str]:
@@ -102,7 +107,7 @@ class Table:
 
     @property
     def content_hash(self) -> str:
-        return hash_of(self.digests)
+        return self.stored_as or hash_of(self.digests)
 
     def only(self, names: Collection[str]) -> "Table":
         return Table({name: column for name, column in self.columns.items() if name in names}, self.size)

@@ -48,7 +48,7 @@ def typed(
         ]
         _read_as_one(raw, names, positions, conventions)
     columns: dict[str, Column] = {}
-    for name in names:
+    for name, in_the_file in zip(names, raw.names, strict=False):
         cells = raw.columns.pop(0)
         if not name:
             continue
@@ -63,6 +63,8 @@ def typed(
             column = _column(name, cells, conventions)
         if name == time and column.counts is not None:  # months or days that are counted are periods already
             column = numbers(column.counts)
+        if (label := " ".join(raw.labels.get(in_the_file, "").split())) not in ("", in_the_file):
+            column = replace(column, label=label)
         _add(columns, name, column)
     return _without_empty_rows(columns, notes)
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from cohortq.common.arrays import Floats
 from cohortq.common.notes import Note
+from cohortq.results.description import Description
 from cohortq.results.vocabulary import Coefficient, ColumnLists, Failure, Key
 
 Row = tuple[str, Key]  # an analysis's name, and one of its numbers
@@ -29,6 +30,7 @@ class Batch:
     notes: list[Note] = field(default_factory=list)
     coefficients: list[tuple[str, Coefficient]] = field(default_factory=list)
     simulated: dict[str, ColumnLists] = field(default_factory=dict)  # by analysis
+    description: Description | None = None  # of a cohort, with its reference
 
     def encode(self) -> tuple[str, bytes]:
         """JSON and little-endian doubles. This is a stored format: `decode` must read every released one."""
@@ -43,6 +45,8 @@ class Batch:
             "coefficients": [[analysis, *row] for analysis, row in self.coefficients],
             "simulated": self.simulated,
         }
+        if self.description is not None:
+            header["description"] = self.description
         return json.dumps(header, separators=(",", ":")), self.values.astype("<f8").tobytes()
 
     @classmethod
@@ -60,4 +64,5 @@ class Batch:
             [Note("", *note) for note in notes],
             [(analysis, Coefficient(*row)) for analysis, *row in header["coefficients"]],
             header["simulated"],
+            header.get("description"),
         )

@@ -16,4 +16,6 @@ def document(spec: Spec) -> str:
 
 
 def fingerprint(spec: Spec, data_hash: str | None) -> str:
-    return hashlib.sha256(json.dumps([document(spec), data_hash, code_version()]).encode()).hexdigest()
+    """Labels change no number, so changing them must not cost a new bootstrap."""
+    unlabelled = document(spec.model_copy(update={"labels": {}}))
+    return hashlib.sha256(json.dumps([unlabelled, data_hash, code_version()]).encode()).hexdigest()

@@ -24,7 +24,13 @@ class Loaded:
     notes: list[Note]
 
 
-def load_spec(source: SpecSource, overrides: Mapping[str, Any] | None = None, origin: str = "spec") -> Loaded:
+def load_spec(
+    source: SpecSource,
+    overrides: Mapping[str, Any] | None = None,
+    origin: str = "spec",
+    *,
+    none_removes: bool = False,
+) -> Loaded:
     """`origin` names a dict in messages."""
     folder = Path()
     notes = list[Note]()
@@ -47,7 +53,11 @@ def load_spec(source: SpecSource, overrides: Mapping[str, Any] | None = None, or
         if not isinstance(overrides, Mapping | None):
             raise InputError('overrides must be a dict, such as {"bootstrap.replicates": 200}.')
         for key, value in (overrides or {}).items():
-            _set(document, key, _plain(value))
+            table, last = _place_of(document, key)
+            if value is not None or not none_removes:
+                table[last] = _plain(value)
+            elif table.pop(last, None) is None:
+                raise InputError(f"'{key}' is not set, so it cannot be removed. {suggest(last, table)}")
         spec = validated(Spec, document)
         analyses = {name: _resolve(name, spec.analyses, ()) for name in spec.analyses}
         return Loaded(
@@ -94,7 +104,8 @@ def parse_override(text: str) -> tuple[str, Any]:
         return key.strip(), value
 
 
-def _set(document: dict[str, Any], dotted: str, value: Any) -> None:
+def _place_of(document: dict[str, Any], dotted: str) -> tuple[dict[str, Any], str]:
+    """The table that holds a dotted key, made if need be, and the key's last part."""
     try:
         nested = tomllib.loads(f"{dotted} = 0")
     except tomllib.TOMLDecodeError:
@@ -102,8 +113,7 @@ def _set(document: dict[str, Any], dotted: str, value: Any) -> None:
     while True:
         key, nested = next(iter(nested.items()))
         if not isinstance(nested, dict):
-            document[key] = value
-            return
+            return document, key
         document = document.setdefault(key, {})
         if not isinstance(document, dict):
             raise InputError(f"'{dotted}' cannot be set, because '{key}' is not a table. Set '{key}' whole.")

@@ -15,6 +15,7 @@ from pydantic import (
 )
 
 from cohortq.errors import InputError, suggest
+from cohortq.spec.coercion import as_meant
 
 
 class Section(BaseModel):
@@ -31,7 +32,10 @@ class Section(BaseModel):
                 ]
                 advice = f"It belongs in [{'] or ['.join(homes)}]." if homes else suggest(str(key), known)
                 raise ValueError(f"unknown key '{key}'. {advice}")
-        return given
+        if not isinstance(given, dict):
+            return given
+        kinds = {field.alias or name: field.annotation for name, field in cls.model_fields.items()}
+        return {key: as_meant(value, kinds[key]) for key, value in given.items()}
 
 
 def _name(text: str) -> str:
@@ -257,6 +261,7 @@ class Spec(Section):
     bootstrap: Bootstrap = Bootstrap()
     stop: Stop | None = None
     terms: dict[str, str] = {}
+    labels: dict[str, Label] = {}  # for the report: of columns, and of their levels as "sex=1"
     analyses: dict[Label, dict[str, Any]] = Field(min_length=1)
 
     @property

@@ -21,23 +21,23 @@ def _table(table: Mapping[str, Any], path: tuple[str, ...]) -> Iterator[str]:
 
     inline = [key for key, value in table.items() if value is not None and not has_heading(key)]
     if path and (inline or not table):
-        yield f"\n[{'.'.join(map(_key, path))}]"
+        yield f"\n[{'.'.join(map(toml_key, path))}]"
     for key in inline:
-        yield f"{_key(key)} = {_value(table[key], may_break=True)}"
+        yield f"{toml_key(key)} = {toml_value(table[key], may_break=True)}"
     for key in filter(has_heading, table):
         yield from _table(table[key], (*path, key))
 
 
-def _key(key: str) -> str:
-    return key if re.fullmatch(r"[A-Za-z0-9_-]+", key) else _value(key)
+def toml_key(key: str) -> str:
+    return key if re.fullmatch(r"[A-Za-z0-9_-]+", key) else toml_value(key)
 
 
-def _value(value: Any, *, may_break: bool = False) -> str:
+def toml_value(value: Any, *, may_break: bool = False) -> str:
     if isinstance(value, dict):
-        pairs = [f"{_key(key)} = {_value(item)}" for key, item in value.items() if item is not None]
+        pairs = [f"{toml_key(key)} = {toml_value(item)}" for key, item in value.items() if item is not None]
         return f"{{ {', '.join(pairs)} }}" if pairs else "{}"
     if isinstance(value, list):
-        items = list(map(_value, value))
+        items = list(map(toml_value, value))
         if may_break and sum(map(len, items)) > _WIDTH:
             return "[\n" + "".join(f"  {item},\n" for item in items) + "]"
         return f"[{', '.join(items)}]"

@@ -8,7 +8,7 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.parquet
 
-from cohortq.common.notes import Note
+from cohortq.common.notes import Note, warning
 from cohortq.data.reference_rates import with_tables_read
 from cohortq.data.stored_table import recipe_of, require_same_recipe
 from cohortq.errors import InputError, located
@@ -21,6 +21,7 @@ from cohortq.study.preparation import Study, planned
 
 SPEC_FILE = "study.toml"
 _DATA_FILE = "data.parquet"
+_SOME_COLUMNS = 'with store = "used", only the columns that the study read were stored.'
 _HEADING = "# Written by `cohortq export`. Each `like` has been written out.\n"
 
 
@@ -31,8 +32,8 @@ def _keys_given(spec: Spec) -> dict[str, Any]:
 def study_again(
     origin: str, spec: Spec, table: Table | None, overrides: Mapping[str, Any] | None, notes: list[Note]
 ) -> Study:
-    """`origin` names the stored study in messages."""
-    changed = load_spec(_keys_given(spec), overrides, origin).spec
+    """`origin` names the stored study in messages. An override of None removes its key."""
+    changed = load_spec(_keys_given(spec), overrides, origin, none_removes=True).spec
     with located(origin):
         if changed.data.path is not None or changed.data.exported:
             raise InputError("data.path: a rerun takes the stored data. For other data, run a spec.")
@@ -42,8 +43,19 @@ def study_again(
             )
         if table is not None:
             require_same_recipe(changed, recipe_of(spec))
+        for analysis in changed.analyses.values():
+            if isinstance(expected := analysis.get("expected"), dict) and "path" in expected:
+                expected.pop("table", None)  # a new file takes the place of the stored table
+                notes += [warning(f"{_SOME_COLUMNS} New rates are matched on those alone.")] * (
+                    spec.data.store == "used"
+                )
         changed = with_tables_read(changed, Path(), notes)
-    return planned(origin, changed, table, notes)
+    try:
+        return planned(origin, changed, table, notes)
+    except InputError as error:
+        if spec.data.store == "used" and "there is no column" in str(error):
+            raise InputError(f"{error} It may be in the file, but {_SOME_COLUMNS}") from None
+        raise
 
 
 def study_files(spec: Spec, table: Table | None) -> dict[str, bytes]:

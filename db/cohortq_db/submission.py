@@ -45,6 +45,7 @@ def _store(
             changes["owner"] = submitter
         else:
             reopen(connection, study_id)
+            changes["spec"] = document(study.spec)  # its labels may be new
         if priority is not None:
             changes["priority"] = priority
         connection.execute(update(Study).where(Study.id == study_id).values(changes))

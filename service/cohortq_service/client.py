@@ -150,12 +150,14 @@ class Client:
         issue(comparison.notes_of(several), stacklevel=2)
         return table
 
-    def compare(self, *studies: int | str, **keys: Any) -> tuple[pd.DataFrame, pd.DataFrame]:
+    def compare(
+        self, *studies: int | str | Sequence[int | str], **keys: Any
+    ) -> tuple[pd.DataFrame, pd.DataFrame]:
         """The studies' results side by side, with columns such as `estimate_4`, and what differs in their specs."""
         from cohortq_service import comparison
         from cohortq_service.findings import Findings
 
-        several = self._service.findings_of_each(studies)
+        several = self._service.findings_of_each(_flattened(studies))
         records = {one.study.id: self._service.provenance(one.study) for one in several}
         table = comparison.stacked(several, Findings.results, keys)
         issue(comparison.notes_of(several), stacklevel=2)
@@ -176,7 +178,10 @@ class Client:
         workers: int | None = None,
         priority: int | None = None,
     ) -> int:
-        """Make a new study from a stored spec and its data, and give its id. It is queued, or else run `here`."""
+        """Make a new study from a stored spec and its data, and give its id. It is queued, or else run `here`.
+
+        An override of None removes its key.
+        """
         from cohortq_service.service import raise_if_failed
 
         new = self._service.store(self._service.again(self._service.find(study), overrides), priority)
@@ -200,16 +205,16 @@ class Client:
         """A sample of the g-formula's simulated person-periods, filtered by `analysis` or `strategy`."""
         return self._service.findings(study).simulated(keys)
 
-    def report(self, study: int | str, path: str | os.PathLike[str]) -> None:
-        """Write the study's report, as one HTML file."""
-        self._service.report(self._service.find(study)).write(Path(path))
+    def report(self, study: int | str, path: str | os.PathLike[str], *, min_count: int | None = None) -> None:
+        """Write the study's report, as .html, .docx or .tex. With `min_count`, smaller counts of people are hidden."""
+        from cohortq_service.report.writing import write_report
 
-    def figures(self, study: int | str) -> dict[str, Figure]:
+        write_report(self._service.report(self._service.find(study), min_count), Path(path))
+
+    def figures(self, study: int | str, *, min_count: int | None = None) -> dict[str, Figure]:
         """The report's figures, by name, to restyle or to save with `savefig`."""
-        return {
-            name: picture.figure
-            for name, picture in self._service.report(self._service.find(study)).pictures.items()
-        }
+        report = self._service.report(self._service.find(study), min_count)
+        return {name: picture.figure for name, picture in report.pictures.items()}
 
     def cancel(self, study: int | str) -> None:
         """Stop a study. Finished chunks are kept."""
@@ -248,6 +253,13 @@ class Client:
         if findings.study.error:
             issue([warning(findings.study.error)], stacklevel=3)
         return table
+
+
+def _flattened(studies: Iterable[int | str | Sequence[int | str]]) -> list[int | str]:
+    flat: list[Any] = []
+    for given in studies:
+        flat += given if isinstance(given, list | tuple) else [given]
+    return flat
 
 
 def _progress_frame(*studies: Progress) -> pd.DataFrame:

@@ -1,10 +1,12 @@
 """The result table, shortened for reading."""
 
+import sys
+
 import pandas as pd
 
 from cohortq.errors import shown
 from cohortq.results.vocabulary import KEYS, Key, diagnostic_keys
-from cohortq_service.text import aligned, figure
+from cohortq_service.text import aligned, figure, terminal_width
 
 _SHORT_CURVE = 4
 _COUNTS = ("trials", "person_time", "events", "expected_events")  # which every table of rates or trials shows
@@ -81,4 +83,6 @@ def filled_cells(frame: pd.DataFrame) -> tuple[list[tuple[str, bool]], list[list
 
 
 def table(frame: pd.DataFrame) -> str:
-    return aligned(*cells(frame), right=[name for name in frame if frame[name].dtype.kind in "fi"])
+    """For standard output."""
+    numbers = [name for name in frame if frame[name].dtype.kind in "fi"]
+    return aligned(*cells(frame), right=numbers, width=terminal_width(sys.stdout))

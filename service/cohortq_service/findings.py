@@ -9,6 +9,7 @@ import pandas as pd
 
 from cohortq.common.notes import Note, warning
 from cohortq.errors import InputError, shown, suggest
+from cohortq.results.description import Description
 from cohortq.results.frames import replicate_frame, result_frame, simulated_frame
 from cohortq.results.vocabulary import KEYS
 from cohortq.study.summary import Summary, summarise
@@ -62,6 +63,11 @@ class Findings:
             *self._so_far.notes,
             *self._so_far.errors,
         ]
+
+    def description(self) -> Description | None:
+        """Of a cohort's people. A simulation has none, nor has a study of an earlier release."""
+        references = results.batches(self._database, self.study.id, [""], ["reference"])
+        return next((batch.description for batch in references), None)
 
     def results(self, filters: Mapping[str, Any]) -> pd.DataFrame:
         return self._marked(_selected(self._table, self._checked(filters, KEYS, _results)))

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from cohortq.common.notes import Note, warning
 from cohortq.errors import InputError, ServiceError, StudyFailed, shown
+from cohortq.spec.coercion import whole
 from cohortq.version import code_version
 from cohortq_db import management, presence, schema, studies
 from cohortq_db.database import Database
@@ -27,7 +28,7 @@ if TYPE_CHECKING:
     from cohortq.study.preparation import Study
     from cohortq.study.replay import Replay
     from cohortq_service.findings import Findings
-    from cohortq_service.report.page import Report
+    from cohortq_service.report.contents import Report
 
 _POLL_SECONDS = 0.25
 _SECONDS_A_STUDY = 0.02  # watching many must not keep the database busy
@@ -58,8 +59,8 @@ class Service:
     def store(self, study: "Study", priority: int | None = None, chunk_size: int | None = None) -> int:
         from cohortq_db.submission import store_study
 
-        _require_whole("chunk_size", chunk_size, 1)
-        _require_whole("priority", priority, -(10**9))
+        chunk_size = _whole("chunk_size", chunk_size, 1)
+        priority = _whole("priority", priority, -(10**9))
         return store_study(self.database, study, priority, chunk_size, self.settings.user)
 
     def queue(self) -> None:
@@ -86,7 +87,7 @@ class Service:
         def relay(progress: Progress) -> None:
             report(statuses(self.database, [progress], on_workers=False)[0])
 
-        _require_whole("workers", workers, 1)
+        workers = _whole("workers", workers, 1)
         if (version := self.find(study).code_version) != code_version():
             raise InputError(
                 f"study {study} needs code version {version}. `cohortq rerun {study} --here` computes it anew."
@@ -103,7 +104,7 @@ class Service:
                 raise
 
     def find(self, study: int | str) -> Progress:
-        return studies.find(self.database, study, self.settings.user)
+        return studies.find(self.database, whole(study), self.settings.user)
 
     def find_to_change(self, study: int | str) -> Progress:
         """A name is enough only for a study that nobody else has submitted."""
@@ -111,9 +112,10 @@ class Service:
         others = [
             name for name in studies.submitters(self.database, progress.id) if name != self.settings.user
         ]
-        if others and not studies.is_id(study):
+        if others and not studies.is_id(whole(study)):
+            also = "also " * (progress.owner == self.settings.user)
             raise InputError(
-                f"'{study}' is study {progress.id}, which was submitted by {' and '.join(others)}. "
+                f"'{study}' is study {progress.id}, which was {also}submitted by {' and '.join(others)}. "
                 f"If you mean to change it, give its id, {progress.id}, in place of its name."
             )
         return progress
@@ -160,7 +162,7 @@ class Service:
         return management.resume(self.database, study.id)
 
     def extend(self, study: Progress, replicates: int) -> None:
-        _require_whole("replicates", replicates, 1)
+        replicates = _whole("replicates", replicates, 1) or 0
         self.database.patiently(
             lambda: management.extend(self.database, study.id, replicates)
         )  # it may meet a deadlock
@@ -214,15 +216,15 @@ class Service:
             warn(
                 f"study {study.id} was computed by code version {study.code_version}, so this replay may differ."
             )
-        return Replay(*self._stored(study), replicate, scenario)
+        return Replay(*self._stored(study), whole(replicate), scenario)
 
-    def report(self, study: Progress) -> "Report":
+    def report(self, study: Progress, min_count: int | None = None) -> "Report":
         from cohortq_db.datasets import value_labels
-        from cohortq_service.report.page import Report
+        from cohortq_service.report.contents import Report
 
         provenance = self.provenance(study)
         labels = value_labels(self.database, provenance["data_hash"]) if provenance["data_hash"] else {}
-        return Report(self.findings(study.id), provenance, labels)
+        return Report(self.findings(study.id), provenance, labels, _whole("min_count", min_count, 1) or 1)
 
     def findings(self, study: int | str) -> "Findings":
         from cohortq_service.findings import Findings
@@ -247,6 +249,9 @@ def raise_if_failed(progress: Progress) -> None:
         )
 
 
-def _require_whole(name: str, value: int | None, least: int) -> None:
+def _whole(name: str, given: Any, least: int) -> int | None:
+    """R passes 2 as 2.0."""
+    value = whole(given)
     if value is not None and (not isinstance(value, int) or not least <= value <= 10**9):
         raise InputError(f"{name} must be a whole number from {least:,} to 1,000,000,000, not {value!r}.")
+    return value

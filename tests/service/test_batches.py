@@ -88,6 +88,10 @@ def test_an_export_and_a_rerun_are_the_study_that_was_stored(examples, tmp_path,
             "not built with this event, 'born'",
         ),
         ({"analyses.new": {"method": "rates", "event": "died"}}, "lack the exact times"),
+        (
+            {"analyses": {"it": {"method": "logistic", "outcome": "male", "model": "died"}}},
+            "'died' was an event when the periods were built",
+        ),
     ],
 )
 def test_a_change_that_needs_the_original_files_is_refused(examples, tmp_path, change, message):
@@ -98,6 +102,25 @@ def test_a_change_that_needs_the_original_files_is_refused(examples, tmp_path, c
             client.rerun(stored, overrides=change)
     with pytest.raises(cohortq.InputError, match=message):
         prepare_study(exported, change)
+
+
+def test_a_rerun_can_remove_a_key_and_take_new_reference_rates(examples, study):
+    with Client() as client:
+        plain = client.submit(study)
+        assert (
+            client.rerun(
+                client.submit(study, overrides={"data.where": "z > 0"}), overrides={"data.where": None}
+            )
+            == plain
+        )
+        with pytest.raises(cohortq.InputError, match=r"'data\.were' is not set"):
+            client.rerun(plain, overrides={"data.were": None})
+        rates = pd.read_csv(examples["radon"].with_name("population.csv"))
+        rates.iloc[:, -1] *= 2
+        rates.to_csv(doubled := study.with_name("doubled.csv"), index=False)
+        change = {"analyses.smr.expected.path": doubled}
+        again = client.rerun(client.submit(examples["radon"]), overrides=change)
+        assert again == client.submit(examples["radon"], overrides=change)
 
 
 def test_an_exported_file_that_was_edited_is_refused(study, tmp_path):

@@ -109,6 +109,7 @@ def test_flower_faces_the_network_only_behind_a_login(shell):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux tells a process that its parent died")
+@pytest.mark.long
 def test_the_parts_of_up_do_not_outlive_a_kill(shell):
     port = free_port()
     up = shell.start("up", "--workers=1", "--port", port)

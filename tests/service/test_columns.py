@@ -59,7 +59,7 @@ def test_the_report_shows_value_labels(shell, study):
     changes = ["--set", "data.path=people.sav", "--set", "analyses.weighted.model=a + C(school)"]
     shell("run", study, *QUICK, *changes)
     shell("report", "cohort", "--output", "report.html")
-    assert "school[2: &lt;b&gt;Secondary]" in (shell.folder / "report.html").read_text()
+    assert "school: &lt;b&gt;Secondary" in (shell.folder / "report.html").read_text()
     assert "school[2]," in shell("results", "cohort", "--format", "csv").stdout
 
 

@@ -44,6 +44,7 @@ def passwords(shell):
     return dict(line.split("=") for line in (shell.folder / ".env").read_text().split())
 
 
+@pytest.mark.long
 def test_the_services_run_a_study(shell, study, passwords):
     account = SERVICES["postgres"]["environment"]
     with (

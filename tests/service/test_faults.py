@@ -183,6 +183,7 @@ def test_a_killed_child_and_then_a_whole_worker(site):
     assert site.attempts(study) > 1
 
 
+@pytest.mark.long
 def test_a_worker_frozen_past_its_lease_and_then_woken(site):
     with site.held() as study:
         (child := site.caught(study)).suspend()
@@ -191,6 +192,7 @@ def test_a_worker_frozen_past_its_lease_and_then_woken(site):
     site.assert_undisturbed(study)
 
 
+@pytest.mark.long
 def test_a_killed_reconciler_and_then_two_at_once(site):
     study = site.submit(size=1)
     site.reconciler.kill()
@@ -200,6 +202,7 @@ def test_a_killed_reconciler_and_then_two_at_once(site):
     assert site.attempts(study) == 1
 
 
+@pytest.mark.long
 def test_a_flushed_broker_and_messages_delivered_twice(site):
     study = site.submit(size=2)
     site.valkey.client.flushall()
@@ -213,6 +216,7 @@ def test_a_flushed_broker_and_messages_delivered_twice(site):
     assert site.attempts(study) == 1
 
 
+@pytest.mark.long
 def test_a_broker_that_is_down_at_submit_and_restarted_in_mid_study(site):
     site.valkey.stop()
     refused = site.shell(*site.arguments(), expect=2)
@@ -224,6 +228,7 @@ def test_a_broker_that_is_down_at_submit_and_restarted_in_mid_study(site):
     site.assert_undisturbed(int(refused.stdout))
 
 
+@pytest.mark.long
 def test_a_database_that_crashes_in_mid_study(site):
     with site.held("analyses.slow.sleep=0.2", size=2) as study:
         watcher = site.shell.start("watch", study)
@@ -235,6 +240,7 @@ def test_a_database_that_crashes_in_mid_study(site):
     assert watcher.wait() == 0
 
 
+@pytest.mark.long
 def test_a_submitter_killed_in_mid_submit(site):
     arguments, studies = site.arguments(), site.query(select(func.count()).select_from(Study))
     with site.database.write() as connection:  # it will have written the study, and wait to write its chunks
@@ -248,6 +254,7 @@ def test_a_submitter_killed_in_mid_submit(site):
     site.assert_undisturbed(int(site.shell(*arguments).stdout))
 
 
+@pytest.mark.long
 def test_a_chunk_that_outlasts_its_lease_and_is_delivered_again(site):
     """A visibility timeout does no more than this: it delivers the message again while its chunk still runs."""
     with site.held("analyses.slow.sleep=0.08", size=60) as study, closing(Broker(site.valkey.url)) as broker:
@@ -263,6 +270,7 @@ def test_a_chunk_that_outlasts_its_lease_and_is_delivered_again(site):
 
 
 @pytest.mark.parametrize(("does", "reason"), [("exit", "its worker died"), ("allocate", "ran out of memory")])
+@pytest.mark.long
 def test_a_chunk_that_always_fails_stops_its_own_study_alone(site, tmp_path, does, reason):
     (tmp_path / "broken").touch()
     doomed = site.submit(f"analyses.slow.does={does}", f"analyses.slow.while={tmp_path / 'broken'}", size=60)
@@ -274,6 +282,7 @@ def test_a_chunk_that_always_fails_stops_its_own_study_alone(site, tmp_path, doe
     site.assert_undisturbed(doomed)
 
 
+@pytest.mark.long
 def test_cancelling_stops_even_a_stuck_chunk_and_resuming_loses_nothing(site, tmp_path):
     (tmp_path / "stuck").touch()
     study = site.submit("analyses.slow.sleep=3000", f"analyses.slow.while={tmp_path / 'stuck'}")
@@ -288,6 +297,7 @@ def test_cancelling_stops_even_a_stuck_chunk_and_resuming_loses_nothing(site, tm
     assert site.attempts(study) == 1
 
 
+@pytest.mark.long
 def test_a_small_study_does_not_wait_behind_a_huge_one_which_can_be_read_and_deleted(site):
     huge = site.submit("bootstrap.replicates=20000", "analyses.slow.sleep=0.02")
     site.assert_undisturbed(site.submit("analyses.slow.sleep=0"))
@@ -299,6 +309,7 @@ def test_a_small_study_does_not_wait_behind_a_huge_one_which_can_be_read_and_del
     site.assert_undisturbed(site.submit("analyses.slow.sleep=0"))
 
 
+@pytest.mark.long
 def test_a_study_of_another_code_version_waits_for_its_own_worker(site):
     other = {"PYTHONPATH": ""}  # without the extension, the code version differs
     submitted = site.shell(
@@ -313,6 +324,7 @@ def test_a_study_of_another_code_version_waits_for_its_own_worker(site):
     worker.terminate()
 
 
+@pytest.mark.long
 def test_a_chunk_that_runs_out_of_time(shell, study, tmp_path):
     stuck = "--set", "analyses={it={method='trouble', sleep=0.4}}", "--chunk-size=40", "--workers=1"
     done = shell(
@@ -327,6 +339,7 @@ def test_a_chunk_that_runs_out_of_time(shell, study, tmp_path):
     assert "failed 5 times: it ran longer than COHORTQ_CHUNK_SECONDS (1)" in done.stderr
 
 
+@pytest.mark.long
 def test_a_full_disk_is_a_clear_error_and_the_study_resumes(shell, study):
     arguments = ["run", str(study), "--set=bootstrap.replicates=1500", "--format=csv"]
     wanted = shell(*arguments, COHORTQ_HOME="roomy").stdout

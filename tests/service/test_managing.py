@@ -10,6 +10,7 @@ from cohortq_service import Client
 from support.studies import SIMULATION, SPELLS, noted, people, pick, spec
 
 
+@pytest.mark.long
 def test_extending_is_asking_for_so_many_at_first(shell, study):
     more = "--set=bootstrap.replicates=70", "--format=csv"
     shell("run", study)
@@ -44,6 +45,7 @@ def test_a_replay_gives_the_stored_numbers_and_their_data(shell, study, tmp_path
     pd.testing.assert_frame_equal(cohortq.analyze(people(), record["spec"]), cohortq.analyze(None, study))
 
 
+@pytest.mark.long
 def test_a_failed_replicate_is_replayed_with_its_traceback(shell, tmp_path):
     (tmp_path / "tiny.toml").write_text(
         "simulation = { generator = 'nonpositivity', replicates = 30, truth_n = 1000, parameters.n = 10 }\n"

@@ -12,7 +12,7 @@ from support import ROOT
 SOURCES = [line[1:] for line in (ROOT / ".dockerignore").read_text().splitlines() if line.startswith("!")]
 
 
-@pytest.mark.parametrize("route", ["wheel", "git"])
+@pytest.mark.parametrize("route", ["wheel", pytest.param("git", marks=pytest.mark.long)])
 def test_an_install_runs_an_example_and_migrates(shell, tmp_path, postgres, route):
     source, environment = tmp_path / "source", tmp_path / "environment"
     source.mkdir()
@@ -50,5 +50,7 @@ def test_an_install_runs_an_example_and_migrates(shell, tmp_path, postgres, rout
     show = "import cohortq, cohortq_db.schema as s; print(cohortq.__file__, s.migrations_folder())"
     assert shell.run([python, "-c", show]).stdout.count(str(packages)) == 2
     assert "was set up" in installed("db", "upgrade", COHORTQ_DATABASE_URL=postgres.new_database()).stderr
+    installed("example", "slurm", "demo")
+    assert (packages / "cohortq_service/dashboard/templates/studies.html").exists()
     installed("example", "nhefs", "demo")
     assert "1.3945" in installed("run", "demo/nhefs.toml", "--set", "bootstrap.replicates=0").stdout

@@ -126,6 +126,7 @@ def test_names_stay_text(shell, tmp_path):
     assert (cell.value, cell.data_type) == (name, "s")
 
 
+@pytest.mark.long
 def test_a_run_that_is_stopped_or_killed_resumes_to_the_same_bytes(shell, study, tmp_path):
     slow = tmp_path / "slow"  # while it exists, the study needs half a minute on any machine
     shell.environment["PYTHONPATH"] = trouble.install(tmp_path)

@@ -78,10 +78,13 @@ def test_workers_of_other_nodes_join_and_a_sigterm_costs_no_attempt(shell, study
         shell("watch", 1)
         assert set(resampling(cluster["database_url"])) == {("done", 1)}
         assert any("spawn_main" in " ".join(p.cmdline()) for p in psutil.Process(worker.pid).children())
+        (node / "hold").touch()
+        shell("submit", study, *HELD, "--set=seed=2")
+        eventually(lambda: ("running", 1) in resampling(cluster["database_url"]))
         parts = psutil.Process(up.pid).children(recursive=True)
         up.send_signal(signal.SIGINT)
         assert up.wait() == 130 and gone(parts)
-        worker.wait(120)  # it does not hold its node once the servers are gone
+        worker.wait(120)  # busy as it is, it does not hold its node once the servers are gone
     assert "cohortq up --cluster" in shell.error("results", 1)
     said = up.log.read_text()
     assert "Traceback" not in said and cluster["flower_login"] not in said
@@ -118,6 +121,9 @@ def test_the_batch_script_goes_on_after_its_time_ran_out(shell, study, tmp_path)
     shell.run(["bash", script, study, *HELD])
     assert (tmp_path / "results-1.csv").read_text() == wanted and (tmp_path / "report-1.html").exists()
     assert not connections.exists()
+
+    (programs / "srun").write_text("#!/bin/sh\nexit 1\n")
+    assert "have ended" in shell.run(["bash", script, study], expect=2).stderr
 
 
 def test_a_sigterm_to_all_of_a_local_run_costs_no_attempt(shell, study, tmp_path):

@@ -14,6 +14,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
+import billiard
 from celery import signals
 
 from cohortq.errors import InputError, ServiceError
@@ -29,6 +30,7 @@ logger = logging.getLogger("cohortq")
 
 _TASKS = "cohortq_workers.task"
 _POLL_SECONDS = 1.0
+_LEAVING_SECONDS = 8.0
 _PULSE_SILENCE_SECONDS = 10.0  # the pulse holds up the worker's event loop while it waits
 
 
@@ -74,9 +76,15 @@ class _Leaving:
             self._ledger.hand_back(presence.ending_of_children())
 
     def _keep_handing_back(self) -> None:
-        while True:
+        """Celery would wait for ever on a process that is itself waiting for a server which has gone."""
+        deadline = time.monotonic() + _LEAVING_SECONDS
+        while time.monotonic() < deadline:
             self.hand_back()
             time.sleep(_POLL_SECONDS)
+        for child in billiard.active_children():
+            with suppress(ProcessLookupError):
+                os.kill(child.pid, signal.SIGKILL)
+        os._exit(0)
 
 
 def _stop_with_cluster(home: Path, cluster: Cluster) -> None:

@@ -150,7 +150,9 @@ class Nested(Method):
 
     def periods(self, cohort: Cohort) -> Cohort:
         endings = [self.nested.event, *(entry.censoring or "" for entry in self.nested.weights)]
-        return cohort if cohort.layout.time is not None else as_periods(cohort, self._layout, endings)
+        if cohort.layout.time is not None:
+            return cohort
+        return cohort.shared(("periods", self), lambda: as_periods(cohort, self._layout, endings))
 
     def doubts(self) -> list[Note]:
         terms = [factor.tree for factor in self.design.formula.factors]

@@ -12,8 +12,8 @@ from cohortq.analysis.weights.diagnostics import (
     nonpositivity_warnings,
     weight_diagnostics,
 )
-from cohortq.analysis.weights.entries import given_weights
-from cohortq.analysis.weights.fitting import Intervention, Weights
+from cohortq.analysis.weights.entries import WeightEntry, given_weights
+from cohortq.analysis.weights.fitting import Distribution, Intervention, Weights
 from cohortq.analysis.weights.pooled import PooledWeights
 from cohortq.common.arrays import Floats, Ints, subset
 from cohortq.data.cohort import Cohort
@@ -88,6 +88,11 @@ class Weighting:
             self._shared.weights.under(intervention, counts, self._shared.truncate), self.sample.used
         )
 
+    def distribution(self, entry: WeightEntry) -> Distribution:
+        """What the entry's model says of its column in the full data, on every row followed."""
+        assert self._shared is not None
+        return self._shared.weights.distribution(entry, None)
+
     def along(self, counts: Floats | None) -> Floats:
         """The unstabilised censoring weights of every row followed."""
         return (
@@ -118,6 +123,11 @@ class Weighting:
             notes += weights.undone_by_truncation(self._shared.followed(None)[0])
         of_models, table = weights.explain()
         return Explanation(notes + of_models, table)
+
+
+def fitted_weighting(sampler: Sampler, cohort: Cohort) -> Weighting | None:
+    """That which an estimator has made already, if any has."""
+    return Weighting(sampler, cohort) if cohort.has_shared((sampler.key, sampler.weights_key)) else None
 
 
 def weights_of_each(sampler: Sampler, pool: PooledCohorts) -> tuple[Floats, list[Key], Floats]:

@@ -16,6 +16,7 @@ class Standardization(Method):
     def __init__(self, options: StandardizationOptions, cohort: Cohort, context: Context) -> None:
         super().__init__(options, cohort, context)
         self._model = (MeanModel if options.event is None else HazardModel)(options, cohort, context.terms)
+        self.sampler = self._model.sampler
         self.estimand = self._model.estimand
         self.ratios = self._model.ratios if len(self._model.strategies) > 1 else ()
 

@@ -63,6 +63,10 @@ class KaplanMeierEstimator(Estimator):
         self._table = CurveTable(self._names, reference, options.causes, self._ends, first_area)
         self.work = 30.0 * len(sample.rows) * (len(strategies) + 2 * len(sampler.entries))
 
+    def rows_of_curves(self) -> dict[str, Ints]:
+        rows = self._weighting.sample.rows
+        return {name: rows[positions] for name, positions in zip(self._names, self._rows, strict=True)}
+
     def _weights(self, counts: Floats | None) -> list[Floats]:
         """Of each curve. The natural course keeps the causes of exposure, so it has the censoring weights alone."""
         total, censoring = self._weighting.full if counts is None else self._weighting.compute(counts)

@@ -23,6 +23,7 @@ from cohortq.results.vocabulary import Key
 from cohortq.spec.schema import Spec
 from cohortq.spec.words import endings
 from cohortq.study.collector import Collector
+from cohortq.study.describing import describe_study
 from cohortq.study.imputation import ImputedEstimator
 from cohortq.study.plans.base import OVERHEAD, WORK_A_SECOND, Plan, in_analysis, one_thread
 from cohortq.study.resampling import Resampler
@@ -159,6 +160,8 @@ class CohortPlan(Plan):
         batch.coefficients = [
             (name, row) for name, explanation in explained.items() for row in explanation.coefficients
         ]
+        estimated = {name: self.methods[name] for name in explained}
+        batch.description = describe_study(self.spec, self._table, self.copies, estimated)
         return batch
 
     def counts(self, replicate: int) -> Floats:

@@ -21,6 +21,7 @@ app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_
 _PANELS: dict[str, tuple[Callable[..., None], ...]] = {
     "Start a study": (
         starting.example,
+        starting.init,
         starting.validate,
         starting.run,
         starting.submit,
@@ -66,7 +67,7 @@ def _root(
         typer.Option("--version", callback=_print_version, is_eager=True, help="Print the code version."),
     ] = False,
 ) -> None:
-    """Causal survival analysis of cohort studies. To begin: cohortq example nhefs demo"""
+    """Causal survival analysis of cohort studies. To begin: cohortq init FILE, or cohortq example nhefs demo"""
 
 
 def main() -> None:

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from cohortq.common.notes import Note, for_reading
+from cohortq_service.text import terminal_width, wrapped
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -38,7 +39,13 @@ StudiesArgument = Annotated[list[str], typer.Argument(metavar="STUDY...", help="
 
 def say(message: str) -> None:
     """A file's cells reach messages, so control characters are not passed to the terminal."""
-    print("".join(c if c.isprintable() or c == "\n" else "?" for c in message), file=sys.stderr, flush=True)
+    printable = "".join(c if c.isprintable() or c == "\n" else "?" for c in message)
+    print(wrapped(printable, terminal_width(sys.stderr)), file=sys.stderr, flush=True)
+
+
+def tell(text: str) -> None:
+    """Prose that is a command's result."""
+    print(wrapped(text, terminal_width(sys.stdout), "    "))
 
 
 @contextmanager

@@ -1,5 +1,6 @@
 """Commands that say how studies stand."""
 
+import sys
 import time
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Annotated
@@ -13,8 +14,9 @@ from cohortq_service.cli.common import (
     opened,
     say,
     say_notes,
+    tell,
 )
-from cohortq_service.text import aligned
+from cohortq_service.text import aligned, terminal_width
 
 if TYPE_CHECKING:
     from cohortq_service.service import Service
@@ -49,6 +51,7 @@ def list_() -> None:
             ("id", "name", "state", "done", "replicates", "submitted", "owner"),
             rows,
             ("id", "done", "replicates"),
+            terminal_width(sys.stdout),
         )
     )
 
@@ -77,22 +80,18 @@ def status(studies: Studies = None) -> None:
             standing = service.status(study)
             progress = standing.progress
             reasons = failures(service.database, study)
-            print(f"Study {study} ({progress.name}): {progress.state}\n  {summary(standing)}")
-            print(
-                f"  {progress.chunks_done:,} of {progress.chunks:,} chunks done, {standing.running} running"
-            )
+            tell(f"Study {study} ({progress.name}): {progress.state}\n  {summary(standing)}")
+            tell(f"  {progress.chunks_done:,} of {progress.chunks:,} chunks done, {standing.running} running")
             for scenario, analysis, reason, count in reasons[:_REASONS_SHOWN]:
-                print(
-                    f"  {counted(count, 'replicate')} failed in {warning(reason).about(analysis, scenario)}"
-                )
+                tell(f"  {counted(count, 'replicate')} failed in {warning(reason).about(analysis, scenario)}")
             if len(reasons) > _REASONS_SHOWN:
-                print(f"  and {counted(sum(row[3] for row in reasons[_REASONS_SHOWN:]), 'other failure')}")
+                tell(f"  and {counted(sum(row[3] for row in reasons[_REASONS_SHOWN:]), 'other failure')}")
             for label, text in (("Waiting", standing.waits_for), ("Error", progress.error)):
                 if text:
-                    print(f"  {label}: {text}")
+                    tell(f"  {label}: {text}")
             failed |= progress.state == "failed"
     if not studies and len(chosen) > _STUDIES_SHOWN:
-        print(f"{len(chosen) - _STUDIES_SHOWN:,} more are unfinished. See: cohortq list")
+        tell(f"{len(chosen) - _STUDIES_SHOWN:,} more are unfinished. See: cohortq list")
     raise typer.Exit(int(failed))
 
 

@@ -69,6 +69,7 @@ def extend(
 def rerun(
     study: StudyArgument,
     overrides: Overrides = None,
+    unset: Annotated[list[str] | None, typer.Option(metavar="KEY", help="Remove a key: data.where.")] = None,
     here: Here = False,
     workers: Workers = None,
     priority: Priority = None,
@@ -77,12 +78,15 @@ def rerun(
     """Make a new study from a stored spec and its data. Prints its id, or with --here its results."""
     with opened() as service:
         earlier = find_to_read(service, study)
-        prepared = service.again(earlier, parsed(overrides))
+        prepared = service.again(earlier, dict.fromkeys(unset or ()) | parsed(overrides))
         new = service.store(prepared, priority)
         if new == earlier.id:
             say(f"Spec, data and code version are unchanged, so this is still study {new}.")
+        else:
+            say(
+                f"Study {new} is made from study {earlier.id}. The name '{prepared.spec.name}' now means study {new}."
+            )
         if here:
-            say(f"This is study {new}.")
             del prepared  # the workers prepare it for themselves, and may need this memory
             return run_here(service, new, workers, style)
         say_notes([*prepared.notes, *prepared.plan.doubts()])

@@ -144,14 +144,20 @@ class FigureFormat(StrEnum):
 
 def report(
     study: StudyArgument,
-    output: Annotated[Path | None, typer.Option(help="The HTML file.", show_default="report-ID.html")] = None,
+    output: Annotated[
+        Path | None, typer.Option(help="An .html, .docx or .tex file.", show_default="report-ID.html")
+    ] = None,
+    min_count: Annotated[
+        int | None, typer.Option(min=1, help="Hide smaller counts of people, and round the others.")
+    ] = None,
     figures: Annotated[Path | None, typer.Option(help="Also save each figure in this folder.")] = None,
     figure_format: FigureFormat = FigureFormat.svg,
 ) -> None:
-    """Write a report: one HTML file that needs no network. Prints its path."""
+    """Write a report with a paper's tables, figures and methods. Prints its path."""
+    from cohortq_service.report.writing import write_report
+
     with opened() as service:
         progress = find_to_read(service, study)
-        service.report(progress).write(
-            path := output or Path(f"report-{progress.id}.html"), figures, figure_format.value
-        )
+        path = output or Path(f"report-{progress.id}.html")
+        write_report(service.report(progress, min_count), path, figures, figure_format.value)
     print(path)

@@ -3,13 +3,14 @@
 import gc
 import json
 import shlex
+import sys
 from contextlib import closing
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from cohortq.errors import counted
+from cohortq.errors import InputError, counted
 from cohortq_service.cli.common import (
     Format,
     FormatOption,
@@ -18,9 +19,12 @@ from cohortq_service.cli.common import (
     print_results,
     say,
     say_notes,
+    tell,
 )
 from cohortq_service.cli.following import follow
 from cohortq_service.examples import example_names, write_example
+from cohortq_service.folders import write_folder
+from cohortq_service.text import aligned, terminal_width
 from cohortq_workers.pool import Pool
 from cohortq_workers.settings import Settings
 
@@ -65,11 +69,57 @@ def example(
     )
 
 
+def init(
+    file: Annotated[
+        Path, typer.Argument(help="A data file, in any format that cohortq reads.", show_default=False)
+    ],
+    output: Annotated[
+        Path | None, typer.Option(help="The new spec.", show_default="the file's name, with .toml")
+    ] = None,
+    sheet: Annotated[str | None, typer.Option(help="Of a workbook that has several.")] = None,
+) -> None:
+    """Show what a data file holds, and write a first spec for it, with its guesses marked."""
+    from cohortq.study.starter.starting import first_spec, study_name
+
+    path = output or file.with_name(f"{study_name(file)}.toml")
+    if path.suffix != ".toml" or path.exists():
+        raise InputError(
+            f"{path} {'exists' if path.exists() else 'does not end in .toml'}. Choose another --output."
+        )
+    start = first_spec(file, path, sheet)
+    rows = [
+        (
+            one.name,
+            one.column.kind,
+            f"{one.missing:,}" if one.missing else "",
+            one.summary()[:60],
+            one.column.label[:40],
+        )
+        for one in start.columns
+    ]
+    print(f"{counted(start.rows, 'row')} and {counted(len(rows), 'column')}\n")
+    print(
+        aligned(
+            ("column", "type", "missing", "values", "label"), rows, ["missing"], terminal_width(sys.stdout)
+        ),
+        flush=True,
+    )
+    say_notes(start.notes)
+    write_folder(path.parent, {path.name: start.text.encode()}, "the new spec")
+    for name, fault in start.faults.items():
+        say(f"The analysis '{name}' is commented out: {fault}")
+    if not start.is_valid:
+        raise InputError(
+            f"no analysis could be guessed. {path} has what was found: name the outcome and the exposure there."
+        )
+    say(f"\nWrote {path}. Check each GUESS in it, and then: cohortq run {shlex.quote(str(path))}")
+
+
 def validate(spec: SpecArgument, overrides: Overrides = None) -> None:
     """Check a spec and its data, and say what would run."""
     from cohortq.study.validation import validate
 
-    print(validate(spec, parsed(overrides), None).describe())
+    tell(validate(spec, parsed(overrides), None).describe())
 
 
 def data(

@@ -51,7 +51,9 @@ class Contents:
         }
 
     def report(self, study: int) -> str:
-        return self._service.report(self._service.find(study)).html()
+        from cohortq_service.report.as_html import html_page  # Matplotlib is slow to load
+
+        return html_page(self._service.report(self._service.find(study)))
 
     def _summarise(self, study: Progress) -> Estimates:
         findings = Findings(self._service.database, study)

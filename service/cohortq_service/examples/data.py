@@ -9,7 +9,7 @@ from functools import partial
 from typing import Any
 
 
-def _nhefs() -> bytes:
+def _nhefs(*further: str) -> bytes:
     """The NHANES I Epidemiologic Follow-up Study (US NCHS), as the package causaldata ships it."""
     from importlib.metadata import distribution
 
@@ -18,7 +18,7 @@ def _nhefs() -> bytes:
     source = str(distribution("causaldata").locate_file("causaldata/nhefs/nhefs.dta"))
     columns = ["seqn", "qsmk", "death", "yrdth", "modth", "sex", "race", "age", "education"]
     columns += ["smokeintensity", "smkintensity82_71", "smokeyrs", "exercise", "active", "wt71"]
-    frame = pd.read_stata(source, columns=columns)
+    frame = pd.read_stata(source, columns=[*columns, *further])
     return frame.to_csv(
         index=False, float_format="%.7g", lineterminator="\n"
     ).encode()  # Stata's floats are single
@@ -97,6 +97,7 @@ def _of_miners(file: str) -> bytes:
 
 DATA: dict[str, dict[str, Callable[[], bytes]]] = {
     "nhefs": {"nhefs.csv": _nhefs},
+    "what_if": {"what_if.csv": partial(_nhefs, "wt82_71")},
     **{
         name: {"silica.csv.gz": partial(_generated, "silica", n=20_000)}
         for name in ("silica", "pathways", "null_effect")

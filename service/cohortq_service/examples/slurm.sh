@@ -13,27 +13,38 @@ set -euo pipefail
 
 export COHORTQ_HOME="${COHORTQ_HOME:-$PWD/.cohortq}"
 
-# The workers stop first, so that they can hand their chunks back.
+# The workers stop before the servers, so that they can hand their chunks back.
 stop() {
-  for part in ${workers:-} ${servers:-}; do
+  for part in ${watcher:-} ${workers:-} ${servers:-}; do
     kill "$part" 2>/dev/null && wait "$part" || true
   done
 }
 trap stop EXIT
 
+is_running() { kill -0 "$1" 2>/dev/null; }
+
 # If the nodes reach each other on another network, set ADDRESS to this node's address there.
 cohortq up --cluster ${ADDRESS:+--address "$ADDRESS"} &
 servers=$!
 until cohortq health cluster 2>/dev/null; do
-  kill -0 "$servers" 2>/dev/null || exit 2
+  is_running "$servers" || exit 2
   sleep 1
 done
 
-studies=$(cohortq submit "$@")
 srun --cpus-per-task="$SLURM_CPUS_PER_TASK" cohortq worker &
 workers=$!
+studies=$(cohortq submit "$@")
+cohortq watch $studies &
+watcher=$!
+while is_running "$watcher"; do
+  if ! is_running "$workers" || ! is_running "$servers"; then
+    echo "The workers or the servers have ended. Submit this job again to go on." >&2
+    exit 2
+  fi
+  sleep 1
+done
 status=0
-cohortq watch $studies || status=$?
+wait "$watcher" || status=$?
 
 # The database stops with the job, so take the results out now.
 for study in $studies; do

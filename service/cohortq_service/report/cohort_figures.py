@@ -7,7 +7,10 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from cohortq_service.report.drawing import curve, dots, interval_plot, legend, name_rows, panels, rule, style
+from cohortq.results.description import Overlap
+from cohortq_service.report.disclosure import Disclosure
+from cohortq_service.report.drawing import curve, interval_plot, legend, name_rows, panels, rule, style
+from cohortq_service.report.labels import Labels
 
 Drawn = Iterator[tuple[str, str, Figure]]  # a short name, a caption, the figure
 _RATIOS = {
@@ -23,70 +26,9 @@ def rows_of(rows: pd.DataFrame, quantity: str) -> pd.DataFrame:
     return rows[(rows["quantity"] == quantity) & rows["estimate"].notna()]
 
 
-def _overall_curves(rows: pd.DataFrame, quantity: str) -> pd.DataFrame:
+def overall_curves(rows: pd.DataFrame, quantity: str) -> pd.DataFrame:
     curves = rows_of(rows, quantity)
     return curves[(curves["term"] == "") & curves["time"].notna()]
-
-
-def risks(rows: pd.DataFrame, time: str, reference: str) -> Drawn:
-    order = list(rows["strategy"].unique())
-    captions = {"risk": "Risk under each strategy", "risk_difference": f"Risk difference from “{reference}”"}
-    for quantity, caption in captions.items():
-        if not len(curves := _overall_curves(rows, quantity)):
-            continue
-        bands = _overall_curves(rows, f"{quantity}_band").dropna(subset="lower")
-        caption += ". The thin lines bound the whole curve at once" * bool(len(bands))
-        single = curves["time"].nunique() == 1
-        strategies = list(curves["strategy"].unique())
-        outcomes = dict(list(curves.groupby("outcome", sort=False)))
-        figure, axes = panels(
-            list(outcomes), height=1 + 0.28 * len(strategies) if single else 2.9, sharey=single
-        )
-        for panel, part in zip(axes, outcomes.values(), strict=True):
-            if single:
-                dots(
-                    panel,
-                    [strategies.index(name) for name in part["strategy"]],
-                    part["estimate"],
-                    part["lower"],
-                    part["upper"],
-                )
-                name_rows(panel, strategies)
-                panel.set_xlabel(f"{quantity.replace('_', ' ')} at {time} = {part['time'].iloc[0]:g}")
-            else:
-                for name, line in part.groupby("strategy", sort=False):
-                    k = [name for name in order if name].index(name)
-                    curve(panel, line, k, name)
-                    band = bands[bands["strategy"] == name]
-                    panel.plot(band["time"], band[["lower", "upper"]], color=style(k)["color"], linewidth=0.4)
-                panel.set(xlabel=time, ylabel=quantity.replace("_", " "))
-            if quantity != "risk":
-                rule(panel, **{"x" if single else "y": 0})
-        yield quantity, caption, legend(figure)
-
-
-def natural_course(rows: pd.DataFrame, time: str) -> Drawn:
-    pairs = {}
-    for quantity, title in (("risk", "risk of {}"), ("mean", "mean of {}")):
-        seen = _overall_curves(rows, f"observed_{quantity}")
-        simulated = _overall_curves(rows, quantity)
-        for name, part in seen.groupby("outcome", sort=False):
-            if len(part) > 1:
-                pairs[title.format(name)] = (
-                    part,
-                    simulated[(simulated["outcome"] == name) & (simulated["strategy"] == "natural")],
-                )
-    if pairs := dict(list(pairs.items())[:12]):
-        figure, axes = panels(list(pairs), height=2.4)
-        for panel, (seen, simulated) in zip(axes, pairs.values(), strict=True):
-            curve(panel, seen, 0, "observed")
-            curve(panel, simulated.assign(lower=np.nan), 2, "natural course")
-            panel.set_xlabel(time)
-        yield (
-            "natural_course",
-            "The models' natural course beside the data. They should agree",
-            legend(figure),
-        )
 
 
 def forest(rows: pd.DataFrame) -> Drawn:
@@ -113,7 +55,7 @@ def weights(rows: pd.DataFrame, time: str) -> Drawn:
     over_time = {
         title: series
         for quantity, title in titles.items()
-        if len(series := _overall_curves(rows, quantity)) > 1
+        if len(series := overall_curves(rows, quantity)) > 1
     }
     if over_time:
         figure, axes = panels(list(over_time), height=2.4)
@@ -143,6 +85,25 @@ def weights(rows: pd.DataFrame, time: str) -> Drawn:
             "Balance of each weight model's terms. Under 0.1, the line, usually counts as balanced",
             legend(figure),
         )
+
+
+def overlap(histogram: Overlap | None, labels: Labels, disclosure: Disclosure) -> Drawn:
+    if histogram is None:
+        return
+    exposure = histogram["exposure"]
+    figure, (axes,) = panels([""], height=2.4)
+    for k, (level, rows) in enumerate(histogram["rows"].items()):
+        shown = np.array([0 if disclosure.hides(count) else disclosure.rounded(count) for count in rows])
+        look = {key: style(k + 1)[key] for key in ("color", "linestyle")}
+        edges = np.linspace(0, 1, len(rows) + 1)
+        label = f" {labels.variable(exposure)}: {labels.level(exposure, level)}"
+        axes.stairs(100 * shown / max(shown.sum(), 1), edges, label=label, linewidth=1.4, **look)
+    higher = labels.level(exposure, list(histogram["rows"])[-1])
+    axes.set(
+        xlabel=f"Fitted probability of {labels.variable(exposure)}: {higher}", ylabel="% of rows", xlim=(0, 1)
+    )
+    caption = "Overlap of the probability of exposure. Where only one group is found, positivity is in doubt"
+    yield "overlap", caption, legend(figure)
 
 
 def test_curve(rows: pd.DataFrame, level: float) -> Drawn:

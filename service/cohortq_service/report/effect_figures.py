@@ -1,28 +1,33 @@
 """Figures of rates, means, subgroups and checks. Each function yields those that the analysis has rows for."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import pandas as pd
 from matplotlib.ticker import NullFormatter, StrMethodFormatter
 
 from cohortq_service.display import are_diagnostics
 from cohortq_service.report.cohort_figures import Drawn, rows_of
+from cohortq_service.report.disclosure import Disclosure
 from cohortq_service.report.drawing import dots, interval_plot, legend, name_rows, panels, rule, style
+from cohortq_service.report.estimates import measure
 
 _MOST_LINES = 40
+_RATIOS_OF_TERMS = ("hr", "rate_ratio", "rr", "or")
 
 
-def rates(rows: pd.DataFrame, dose_name: str) -> Drawn:
+def rates(rows: pd.DataFrame, dose_name: str, disclosure: Disclosure) -> Drawn:
     if len(ratios := rows_of(rows, "smr")):
         events = rows_of(rows, "events").set_index("term")["estimate"]
-        names = [f"{term} ({events[term]:,.0f})" for term in ratios["term"]]
+        names = [f"{term} ({disclosure.count(events[term])})" for term in ratios["term"]]
         figure = interval_plot(ratios, names, "observed over expected events", null=1)
         yield "smr", "Standardized ratio of each group, with its number of events", figure
     if len(crude := rows_of(rows, "incidence_rate")) > 1:
         figure = interval_plot(crude, crude["term"], "events per unit of person-time", null=None)
         yield "incidence_rate", "Rate of each group", figure
-    for row in rows_of(rows, "excess_rate_ratio").itertuples():
+    for row in rows_of(rows, "excess_rate_ratio").itertuples() if len(rows_of(rows, "greatest_dose")) else ():
         figure, (axes,) = panels([""])
-        dose = np.array([0.0, max(rows_of(rows, "greatest_dose")["estimate"], default=1.0)])
+        dose = np.array([0.0, rows_of(rows, "greatest_dose")["estimate"].max()])
         axes.plot(dose, 1 + row.estimate * dose, color="black")
         if np.isfinite([row.lower, row.upper]).all():
             axes.fill_between(
@@ -102,6 +107,20 @@ def e_values(rows: pd.DataFrame) -> Drawn:
     axes.set_xlabel("E-value")
     caption = "The risk ratio that a confounder would need, with both exposure and outcome, to explain each ratio away"
     yield "e_values", caption, legend(figure)
+
+
+def ratios_side_by_side(results: pd.DataFrame, exposures: Mapping[str, str]) -> Drawn:
+    """The ratio for one exposure and one outcome, from every model that has it. `exposures` are by analysis."""
+    ratios = results[results["quantity"].isin(_RATIOS_OF_TERMS) & results["estimate"].notna()]
+    exposure = ratios["analysis"].map(exposures)
+    ratios = ratios.assign(exposure=exposure)[(ratios["term"] == exposure) | (ratios["term"] == "")]
+    for (outcome, name), rows in ratios.groupby(["outcome", "exposure"], sort=False):
+        if len(rows) > 1:
+            is_mixed = rows["quantity"].nunique() > 1
+            names = rows["analysis"] + (": " + rows["quantity"].map(measure).str.lower() if is_mixed else "")
+            label = "Ratio" if is_mixed else measure(rows["quantity"].iloc[0])
+            figure = interval_plot(rows, names, f"{label} for {name}", null=1)
+            yield "compared_ratios", f"{outcome} and {name}, by each analysis", figure
 
 
 def side_by_side(results: pd.DataFrame) -> Drawn:

@@ -1,4 +1,4 @@
-"""Showing a value's label in place of its number."""
+"""Showing labels in place of the names of columns and the numbers of their values."""
 
 import re
 from collections.abc import Mapping
@@ -8,21 +8,59 @@ import pandas as pd
 from cohortq.errors import shown
 
 ValueLabels = Mapping[str, Mapping[str, float]]  # by column, and by label
+_SEPARATOR = re.compile(r"(:(?![^\[]*\])|, | vs )")
+_LEVEL = re.compile(r"([^\[=]+)(?:\[(.+)\]|=(.+))")
+_BAND = re.compile(r"([^\[=]+)(\[.+\))")
 
 
-def with_labels(rows: pd.DataFrame, labels: ValueLabels) -> pd.DataFrame:
-    """education[2] becomes education[2: High school], and sex=1 becomes sex=1: Female."""
-    texts = {
-        (name, shown(value)): label for name, by_label in labels.items() for label, value in by_label.items()
-    }
-    if not texts:
-        return rows
-    names = "|".join(map(re.escape, labels))
-    level = re.compile(rf"(?<![\w.])({names})(\[|=)([-\d.]+)(?=[],)]|$)")
+class Labels:
+    def __init__(self, given: Mapping[str, str], of_values: ValueLabels) -> None:
+        """`given` has columns, and levels written as "sex=1". It wins over the file's labels `of_values`."""
+        self._labels = {
+            f"{name}={shown(value)}": label
+            for name, labels in of_values.items()
+            for label, value in labels.items()
+        } | {re.sub(r"\s*=\s*", "=", key): label for key, label in given.items()}
 
-    def labelled(match: re.Match[str]) -> str:
-        label = texts.get((match[1], match[3]))
-        return match[0] if label is None else f"{match[0]}: {label}"
+    def variable(self, name: str) -> str:
+        return self._labels.get(name, name)
 
-    keys = [key for key in ("strategy", "outcome", "term", "model") if key in rows]
-    return rows.assign(**{key: rows[key].map(lambda text: level.sub(labelled, text)) for key in keys})
+    def level(self, name: str, level: str) -> str:
+        return self._labels.get(f"{name}={level}", level)
+
+    def indicator(self, name: str) -> str:
+        """What it means that a column of 0 and 1 is 1."""
+        level = self._labels.get(f"{name}=1")
+        return self.variable(name) + (f": {level}" if level else "")
+
+    def key(self, text: str) -> str:
+        """education[2] becomes Education: High school, and sex=1 becomes Sex: Female. Others stay as they are."""
+        return "".join(map(self._part, _SEPARATOR.split(text)))
+
+    def _part(self, text: str) -> str:
+        if band := _BAND.fullmatch(text):
+            return f"{self.variable(band[1])} {band[2]}" if band[1] in self._labels else text
+        if (level := _LEVEL.fullmatch(text)) is None:
+            return self.indicator(text)
+        name = level[1]
+        value = level[2] or level[3]
+        if name not in self._labels and f"{name}={value}" not in self._labels:
+            return text
+        return f"{self.variable(name)}: {self.level(name, value)}"
+
+    def applied(self, rows: pd.DataFrame) -> pd.DataFrame:
+        """Two keys that would get one label keep their own text, or their rows would be drawn as one."""
+        changed = {}
+        for column in {"strategy", "outcome", "term"} & set(rows.columns):
+            labelled = {text: self._of(column, text) for text in rows[column].unique()}
+            uses = list(labelled.values())
+            changed[column] = rows[column].map(
+                {text: label if uses.count(label) == 1 else text for text, label in labelled.items()}
+            )
+        return rows.assign(**changed)
+
+    def _of(self, column: str, text: str) -> str:
+        if column == "outcome":
+            return self.variable(text)
+        is_kept = text.startswith("psi=") or (column == "strategy" and "=" not in text)
+        return text if is_kept else self.key(text)
