@@ -46,6 +46,7 @@ class Baseline(TypedDict):
     groups: list[str]
     people: list[int]
     lines: list[Characteristic]
+    levels: dict[str, dict[str, int]]  # the people at each level of each category, however many it has
 
 
 class Overlap(TypedDict):
@@ -58,6 +59,7 @@ class Overlap(TypedDict):
 class AtRisk(TypedDict):
     times: list[float]
     people: dict[str, list[int]]  # by curve, or under "" for the whole analysis
+    events: dict[str, int]  # likewise, of any cause
 
 
 class OfAnalysis(TypedDict):

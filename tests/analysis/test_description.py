@@ -40,7 +40,11 @@ def test_the_flow_of_eight_people_on_paper():
         ("missing", 1),
     ]
     assert analysis["size"] == {"people": 5, "rows": 5, "person_time": 20, "events": {"event": 4}}
-    assert analysis["at_risk"] == {"times": [0, 1, 2, 3, 4, 5, 6], "people": {"": [5, 5, 5, 4, 3, 2, 1]}}
+    assert analysis["at_risk"] == {
+        "times": [0, 1, 2, 3, 4, 5, 6],
+        "people": {"": [5, 5, 5, 4, 3, 2, 1]},
+        "events": {"": 4},
+    }
 
 
 def test_table_one_and_the_overlap_are_those_of_statsmodels():

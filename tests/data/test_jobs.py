@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import assume, given
 from hypothesis import strategies as st
 
 from cohortq.errors import InputError
@@ -119,6 +119,7 @@ quarters = st.integers(60, 140).map(lambda n: n / 4)
     st.sampled_from([0.5, 1, 1.5]),
 )
 def test_no_exposure_is_made_or_lost(tmp_path_factory, spells, period):
+    assume(min(min(a, b) for a, b, _ in spells) < 32)  # or the two files would seem to be on different scales
     jobs = pd.DataFrame(
         [(2, min(a, b), max(a, b), rate) for a, b, rate in spells], columns=["id", "start", "end", "dust"]
     )

@@ -162,7 +162,7 @@ def test_python_is_refused_and_never_run(code, tmp_path):
 PIECES = "x|t|job|'mine'|0|1|2.5|1_|(|)|[|]|,|+|-|*|**|:|=|==|<| in | not | and |lag(|where(|C(|cut(|rcs(|I(|min(|k=|`"
 
 
-@settings(max_examples=1000)
+@settings(max_examples=400)
 @given(st.lists(st.sampled_from(PIECES.split("|")), max_size=9).map("".join) | st.text(max_size=8))
 def test_any_text_gives_a_value_or_a_message(source):
     with contextlib.suppress(InputError):

@@ -90,6 +90,7 @@ def test_a_cluster_stays_in_one_fold():
 
 
 @pytest.mark.usefixtures("shell")
+@pytest.mark.long
 def test_folds_are_work_that_workers_share_and_change_no_bit(tmp_path):
     weights = [OF_A | {"learners": ["boosting"]}, LOSS]
     study = spec(

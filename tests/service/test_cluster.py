@@ -31,6 +31,7 @@ def chunks(cluster, column):
         return connection.scalars(select(column)).all()
 
 
+@pytest.mark.long
 def test_nhefs_on_two_celery_workers_gives_the_bytes_of_a_local_run(cluster, valkey):
     cluster("example", "nhefs", ".")
     size, port = ("--set", "bootstrap.replicates=200"), free_port()

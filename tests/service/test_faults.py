@@ -169,6 +169,7 @@ def test_a_worker_that_may_not_claim_says_so_in_status(site):
     site.assert_undisturbed(study)
 
 
+@pytest.mark.long
 def test_a_killed_child_and_then_a_whole_worker(site):
     with site.held() as study:
         (first := site.caught(study)).kill()

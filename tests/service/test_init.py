@@ -57,13 +57,18 @@ def test_the_guesses_are_right_and_the_spec_is_valid(tmp_path, shape):
     assert list(prepare_study(path).spec.analyses) == ["crude", "weighted", "g_formula"]
 
 
-def test_what_would_be_refused_is_commented_out_with_the_reason(tmp_path):
+def test_on_spells_a_fixed_exposure_is_weighted_once_and_what_is_refused_is_commented_out(tmp_path):
     spells = workers(staggered=False).eval("stop = t + 1").rename(columns={"t": "start"})
-    spells.to_csv(tmp_path / "spells.csv", index=False)
-    start = first_spec(tmp_path / "spells.csv", path := tmp_path / "it.toml", None)
-    path.write_text(start.text)
-    assert "# To be mended: " in start.text and "changes within a person" in start.faults["g_formula"]
-    assert list(prepare_study(path).spec.analyses) == ["crude", "weighted"]
+    spells.to_csv(tmp_path / "changing.csv", index=False)
+    changing = first_spec(tmp_path / "changing.csv", path := tmp_path / "it.toml", None)
+    assert list(tomllib.loads(changing.text)["analyses"]) == ["crude", "adjusted"]
+    spells.assign(a=spells.groupby("id").a.transform("first")).to_csv(tmp_path / "fixed.csv", index=False)
+    fixed = first_spec(tmp_path / "fixed.csv", path, None)
+    path.write_text(fixed.text)
+    assert "# To be mended: " in fixed.text and "changes within a person" in fixed.faults["g_formula"]
+    analyses = prepare_study(path).spec.analyses
+    assert list(analyses) == ["crude", "weighted"]
+    assert analyses["weighted"]["weights"][0]["where"] == "start == first(start)"
 
 
 def test_the_command_shows_the_columns_and_replaces_no_spec(shell, tmp_path):

@@ -27,6 +27,7 @@ def test_extending_is_asking_for_so_many_at_first(shell, study):
     assert "study 1 is this study with 70" in shell.error("extend", 2, "--replicates=70")
 
 
+@pytest.mark.long
 def test_a_replay_gives_the_stored_numbers_and_their_data(shell, study, tmp_path):
     with Client() as client:
         client.run(study, workers=1)

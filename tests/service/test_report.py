@@ -74,7 +74,9 @@ def test_a_word_report_has_the_tables_of_a_paper(paper):
         float(baseline[1][3]) > 0.5 and float(baseline[1][6]) < 0.1
     )  # the difference, before weighting and after
     prose = " ".join(paragraph.text for paragraph in docx.Document(folder / "paper.docx").paragraphs)
-    assert "a model of Solvent on “z + rare”, and were stabilized" in prose and "Cox DR." in prose
+    assert (
+        "a model of Solvent on “Frailty (points) + rare”, and were stabilized" in prose and "Cox DR." in prose
+    )
 
     edited = docx.Document(folder / "paper.docx")
     edited.save(folder / "paper.docx")
@@ -101,14 +103,32 @@ def test_the_figures_have_steps_numbers_at_risk_and_log_axes(paper):
 def test_min_count_hides_small_cells_and_no_subtraction_gives_them_back(paper):
     client, folder = paper
     client.report(1, folder / "registry.docx", min_count=5.0)
-    _, rates, flow, baseline, *_ = tables_in_word(folder / "registry.docx")
+    _, rates, flow, baseline, *models = tables_in_word(folder / "registry.docx")
     assert [row[1] for row in flow[1:4]] == ["300", "<5", "295"]
     assert baseline[2] == ["rare", "<5", "<5", "", "", "", ""]
     by_group = {row[0]: row[1:] for row in rates}
     assert by_group["rare=1"] == ["<5", "", ""] and by_group["rare=0"][1:] == ["", ""]
+    assert len(flow[3][3].rstrip("0")) <= 2  # of person-time
+    assert not any("rare" in row for table in models for row in table)
     (risk,) = client.figures(1, min_count=5)["curves-risk"].axes
     assert len(risk.lines[0].get_xdata()) < 8
     assert all(int(text.get_text()) % 5 == 0 for text in risk.texts if text.get_text().isdigit())
+
+
+def test_min_count_withholds_a_small_groups_curve_and_every_persons_own_time(tmp_path):
+    frame = people().assign(time=lambda f: f.time + f.id / 1000 + 0.0007)
+    frame.loc[frame.query("event == 1").index[:3], "group"] = "tiny"
+    analyses = {"km": {"method": "weighted_km", "event": "event", "by": "group"}}
+    with Client(home=tmp_path) as client:
+        client.run({"data": SPELLS, "analyses": analyses}, data=frame, workers=1)
+        client.report(1, tmp_path / "all.html")
+        client.report(1, tmp_path / "few.html", min_count=5)
+    whole, withheld = (
+        re.sub(r'base64,[^"]*', "", (tmp_path / f"{name}.html").read_text()) for name in ("all", "few")
+    )
+    for mark in (r"<td>group=tiny", r"\b\d+\.\d{3}7\b"):
+        assert re.search(mark, whole) and not re.search(mark, withheld)
+    assert "<td>group=top vs group=low</td>" in withheld
 
 
 def test_min_count_reaches_the_notes():
@@ -214,7 +234,7 @@ def test_every_analysis_of_the_calibration_suite_has_its_paragraph():
     for cell in (cell for cell in CELLS.values() if not cell.excuse and cell.has_effect):
         keys = study(cell, 1)["analyses"]["cell"]
         cite = Citations()
-        paragraph = AnalysisText(keys, {}, Labels({}, {}), cite).paragraph()
+        paragraph = AnalysisText(keys, {"data": {}, "bootstrap": {}}, Labels({}, {}), cite).paragraph()
         assert re.search("assume|confounding", paragraph) and not re.search(
             r"None|another package|  ", paragraph
         )

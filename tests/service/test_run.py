@@ -25,6 +25,7 @@ def read_csv(text, like):
     return pd.read_csv(io.StringIO(text), converters=exact, keep_default_na=False)
 
 
+@pytest.mark.long
 def test_every_way_to_run_and_export_gives_the_same_numbers(shell, study, tmp_path):
     wanted = cohortq.analyze(people(), study)
     printed = shell("run", study, "--format", "csv", "--workers", 2).stdout
@@ -113,6 +114,7 @@ def test_an_analysis_with_no_estimate_fails_the_study_and_spares_the_others(shel
         client.wait(1)
 
 
+@pytest.mark.long
 def test_names_stay_text(shell, tmp_path):
     name = "=1+1'); DROP TABLE studies; -- [red]"
     source = {**spec(SPELLS, model="a"), "name": name}

@@ -62,7 +62,9 @@ def describe_analysis(sampler: Sampler, estimator: object, roles: Roles) -> OfAn
             cohort, sample.rows[is_first], *roles, None if weight is None else weight[is_first]
         ),
         overlap=None if weighting is None else _overlap(sampler, cohort, weighting),
-        at_risk=numbers_at_risk(cohort, sample.rows, curves) if has_follow_up(cohort) else None,
+        at_risk=numbers_at_risk(cohort, sample.rows, curves, outcomes.events)
+        if has_follow_up(cohort)
+        else None,
     )
 
 

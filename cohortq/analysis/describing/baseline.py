@@ -31,9 +31,28 @@ def baseline_table(
         for level, values in _columns(cohort, rows, name, name in categories)
     ]
     people = [int(members.sum()) for members in groups.values()]
+    named = [*filter(None, [exposure]), *variables]
+    levels = {name: _people_by_level(cohort, rows, name, name in categories) for name in named}
     return Baseline(
-        exposure=exposure if len(groups) > 1 else None, groups=list(groups), people=people, lines=lines
+        levels={name: counts for name, counts in levels.items() if counts},
+        exposure=exposure if len(groups) > 1 else None,
+        groups=list(groups),
+        people=people,
+        lines=lines,
     )
+
+
+def _people_by_level(cohort: Cohort, rows: Ints, name: str, is_category: bool) -> dict[str, int]:
+    """Empty for a continuous variable."""
+    values = cohort[name][rows]
+    levels, people = np.unique(values[~np.isnan(values)], return_counts=True)
+    traits = cohort.scope.traits_of(name)
+    is_text = cohort.scope.columns[name] is not None and not traits.mostly_numbers
+    if not (is_category or is_text or traits.category or len(levels) == 2):
+        return {}
+    return {
+        cohort.scope.label(name, level): n for level, n in zip(levels.tolist(), people.tolist(), strict=True)
+    }
 
 
 def _levels(cohort: Cohort, name: str, values: Floats) -> dict[str, float]:

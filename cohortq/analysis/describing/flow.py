@@ -47,7 +47,7 @@ def size_of(cohort: Cohort, rows: Ints, events: Sequence[str] = ()) -> Size:
     return Size(people=people_on(cohort, rows), rows=len(rows), person_time=person_time, events=counts)
 
 
-def numbers_at_risk(cohort: Cohort, rows: Ints, curves: Mapping[str, Ints]) -> AtRisk:
+def numbers_at_risk(cohort: Cohort, rows: Ints, curves: Mapping[str, Ints], events: Sequence[str]) -> AtRisk:
     """At round times, just before each: entry < time <= exit. At the earliest entry, those who enter then."""
     entry, exit = cohort.intervals
     start = float(entry[rows].min())
@@ -58,7 +58,10 @@ def numbers_at_risk(cohort: Cohort, rows: Ints, curves: Mapping[str, Ints]) -> A
         return int(np.count_nonzero(has_entered & (exit[of_curve] >= time)))
 
     people = {name: [count(of_curve, time) for time in times.tolist()] for name, of_curve in curves.items()}
-    return AtRisk(times=times.tolist(), people=people)
+    totals = {
+        name: sum(size_of(cohort, of_curve, events)["events"].values()) for name, of_curve in curves.items()
+    }
+    return AtRisk(times=times.tolist(), people=people, events=totals)
 
 
 def _round_times(first: float, last: float) -> Floats:

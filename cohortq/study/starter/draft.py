@@ -5,6 +5,8 @@ from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from cohortq.spec.toml_text import toml_key, toml_value
 from cohortq.study.starter.columns import Profile
 from cohortq.study.starter.guesses import Guesses
@@ -46,6 +48,11 @@ class Draft:
         )
         self._confounders = self._new_name("confounders")
 
+    @property
+    def _repeats_people(self) -> bool:
+        person = self._guesses.id
+        return person is not None and len(person.distinct) < len(person.values)
+
     def _new_name(self, name: str) -> str:
         while name in self._taken:
             name += "_"
@@ -79,9 +86,8 @@ class Draft:
         if (exit := guesses.exit) is None:
             return
         entry = guesses.entry
-        is_one_row = guesses.id is None or len(guesses.id.distinct) == len(guesses.id.values)
         ends = "when follow-up ends, with the event or without."
-        if entry and exit.column.kind == "date" and is_one_row:
+        if entry and exit.column.kind == "date" and not self._repeats_people:
             months = f"12 * years({entry.written}, {exit.written})"
             yield "exit", (self._derive("months", months, "follow-up runs between these dates."), ends)
         elif not entry and exit.is_number and not exit.is_whole and exit.distinct[-1] < _COARSE_BELOW:
@@ -110,11 +116,10 @@ class Draft:
             }
         crude = outcome | {"model": self._exposure}
         guess = f"GUESS: the outcome is {self._event}, and the exposure is {self._exposure}. This adjusts for nothing."
-        adjusted = (
-            self._over_time(crude)
-            if self._guesses.time and self._exposure_changes()
-            else self._at_entry(crude, has_time)
-        )
+        if not self._exposure_changes():
+            adjusted = self._at_entry(crude, has_time)
+        else:
+            adjusted = self._over_time(crude) if self._guesses.time else self._on_spells(crude)
         return {"crude": Analysis(guess, crude), **(adjusted if self._guesses.covariates else {})}
 
     def _without_an_event(self) -> dict[str, Analysis]:
@@ -129,10 +134,11 @@ class Draft:
     def _exposure_changes(self) -> bool:
         person = self._guesses.id
         exposure = self._guesses.exposure
-        assert person is not None and exposure is not None
-        return len(set(zip(person.values.tolist(), exposure.values.tolist(), strict=True))) > len(
-            person.distinct
-        )
+        if person is None or exposure is None:
+            return False
+        return len(
+            set(zip(person.values.tolist(), np.nan_to_num(exposure.values).tolist(), strict=True))
+        ) > len(person.distinct)
 
     @property
     def _strategies(self) -> dict[str, Any]:
@@ -142,8 +148,8 @@ class Draft:
     def _at_entry(self, crude: dict[str, Any], has_time: bool) -> dict[str, Analysis]:
         weights = {"exposure": self._exposure, "model": self._confounders, "numerator": "1"}
         time = self._guesses.time
-        if time:
-            weights["where"] = f"{time.written} == first({time.written})"
+        if self._repeats_people and (start := time or self._guesses.entry):  # exposure is decided once
+            weights["where"] = f"{start.written} == first({start.written})"
         baseline_hazard = f"rcs({time.written if time else 't'}, 3) + " * has_time
         model = {
             "event" if has_time else "outcome": self._event,
@@ -159,6 +165,13 @@ class Draft:
                 {"method": "standardization", **model, **self._strategies},
             ),
         }
+
+    def _on_spells(self, crude: dict[str, Any]) -> dict[str, Analysis]:
+        comment = (
+            "Exposure changes between a person's spells. Weights and the g-formula need one row a person and period "
+            "for that: see 'From spells to periods' in the manual. This model only adjusts."
+        )
+        return {"adjusted": Analysis(comment, crude | {"model": f"{self._exposure} + {self._confounders}"})}
 
     def _over_time(self, crude: dict[str, Any]) -> dict[str, Analysis]:
         guesses = self._guesses

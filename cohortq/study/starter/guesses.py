@@ -70,9 +70,9 @@ def guess(columns: list[Profile]) -> Guesses:
     left[:] = [c for c in left if not c.is_named(f"{_EVENT}|{_CENSORED}|{_ID}") and c.column.kind != "date"]
     pairs = [c for c in left if len(c.distinct) == 2]
     groups = [c for c in left if len(c.distinct) <= _MOST_LEVELS and not c.missing]
-    guesses.exposure = take(
-        [*_named(pairs, _EXPOSURE), *_named(groups, _EXPOSURE), *(c for c in pairs if not c.missing)]
-    )
+    complete = [c for c in pairs if not c.missing]
+    complete.sort(key=lambda c: (c.is_named("sex|gender|male|female"), not _changes(c, order, continues)))
+    guesses.exposure = take([*_named(pairs, _EXPOSURE), *_named(groups, _EXPOSURE), *complete])
     usable = [c for c in left if (not c.is_text or len(c.distinct) <= _MOST_LEVELS) and not c.is_named(_EXIT)]
     usable = [
         c for c in usable if not (c.is_whole and len(c.distinct) == len(c.values))
@@ -82,7 +82,7 @@ def guess(columns: list[Profile]) -> Guesses:
     guesses.changing = [
         c
         for c in guesses.covariates
-        if np.diff(c.values[order])[continues].any() and not _counts_periods(c, order, continues)
+        if _changes(c, order, continues) and not _counts_periods(c, order, continues)
     ]
     return guesses
 
@@ -98,6 +98,10 @@ def _by_person(id: Profile | None, rows: int) -> tuple[Ints, Flags]:
     person = np.arange(rows) if id is None else id.values
     order = np.argsort(person, kind="stable")
     return order, np.diff(person[order]) == 0
+
+
+def _changes(column: Profile, order: Ints, continues: Flags) -> bool:
+    return bool(np.diff(column.values[order])[continues].any())
 
 
 def _counts_periods(column: Profile, order: Ints, continues: Flags) -> bool:

@@ -42,9 +42,10 @@ def first_spec(file: Path, spec_path: Path, sheet: str | None) -> Start:
 
     def fault(some: Mapping[str, Analysis]) -> str | None:
         try:
-            prepare_study(tomllib.loads(draft.text(some, {})), {"data.path": str(file)})
+            study = prepare_study(tomllib.loads(draft.text(some, {})), {"data.path": str(file)})
         except CohortqError as error:
             return str(error).removeprefix("spec: ")
+        notes.extend(note for note in study.plan.doubts() if note.level == "warning")
         return None
 
     faults = {}

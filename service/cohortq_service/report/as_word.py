@@ -83,6 +83,9 @@ class _Writer:
         self._caption(f"Table {next(self._tables)}. {block.caption}.")
         table: Any = self.document.add_table(0, len(block.columns))
         table.autofit = False
+        margins = _element("tblCellMar")
+        margins.extend(_element(side, w="50", type="dxa") for side in ("left", "right"))
+        table._tbl.tblPr.find(qn("w:tblLook")).addprevious(margins)
         for column, share in zip(table.columns, block.shares_of_width(), strict=True):
             column.width = Inches(share * _TEXT_INCHES)
         for k, texts in enumerate([[heading for heading, _ in block.columns], *block.rows]):

@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 
 from cohortq_service.report.drawing import SETTINGS
 
-_LETTERS_A_LINE = 105
-_PADDING = 3  # letters
+_LETTERS_A_LINE = 100
+_PADDING = 4  # letters
 
 
 @dataclass(frozen=True)

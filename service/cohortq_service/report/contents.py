@@ -34,9 +34,9 @@ class Report:
         self._spec = provenance["spec"]
         self._level = self._spec["bootstrap"]["level"]
         self._is_simulation = findings.study.kind == "simulation"
-        self._disclosure = Disclosure(1 if self._is_simulation else min_count)
         self._description = findings.description()
         self._described = self._description["analyses"] if self._description else {}
+        self._disclosure = Disclosure(1 if self._is_simulation else min_count, self._described)
         of_file = self._description["labels"] if self._description else {}
         self._labels = Labels(of_file | self._spec.get("labels", {}), value_labels)
         self.title = findings.study.name
@@ -46,7 +46,8 @@ class Report:
         results = self._findings.results({})
         if self._is_simulation:  # its figures look replicates up by key
             return results
-        return self._labels.applied(self._disclosure.results(results, self._described))
+        with_own_times = [name for name, keys in self._spec["analyses"].items() if keys.get("times")]
+        return self._labels.applied(self._disclosure.results(results, with_own_times))
 
     @cached_property
     def pictures(self) -> dict[str, Picture]:
@@ -82,7 +83,8 @@ class Report:
             minimum = self._disclosure.minimum
             yield Paragraph(
                 f"Counts under {minimum} are hidden, and the others are rounded to a multiple of {minimum}. "
-                "Curves are given at a few times only.",
+                "Percentages are of the rounded counts, and person-time has two digits. Curves are given at a few "
+                "times only, and estimates that rest on a hidden group are left out.",
                 "quiet",
             )
 
@@ -169,15 +171,17 @@ class Report:
     def _methods(self) -> Iterator[Block]:
         cite = Citations()
         yield Heading("Methods")
-        yield Paragraph(of_study(self._spec, self._provenance["code_version"], cite))
+        yield Paragraph(of_study(self._spec, self._provenance["code_version"], self._labels, cite))
         for name, keys in self._spec["analyses"].items():
             yield Heading(name, 3)
-            yield Paragraph(AnalysisText(keys, self._spec["terms"], self._labels, cite).paragraph())
+            yield Paragraph(AnalysisText(keys, self._spec, self._labels, cite).paragraph())
         if references := cite.references():
             yield from (Heading("References", 3), Items(references, "references"))
 
     def _models(self) -> Iterator[Block]:
-        coefficients = self._labels.applied(self._findings.coefficients({}))
+        coefficients = self._labels.applied(
+            self._disclosure.without_rare_terms(self._findings.coefficients({}))
+        )
         if len(coefficients):
             yield Heading("Models")
         for name, rows in coefficients.groupby("analysis", sort=False):

@@ -16,11 +16,12 @@ from cohortq_service.report.drawing import (
     log_axis,
     name_rows,
     panels,
+    points,
     rule,
     shortened,
     style,
 )
-from cohortq_service.report.estimates import measure
+from cohortq_service.report.estimates import measure, references_of
 
 _LINE_POINTS = 11
 _MOST_RISK_SETS = 8
@@ -41,10 +42,7 @@ class TimeAxis:
 
 def risks(rows: pd.DataFrame, axis: TimeAxis, *, are_steps: bool) -> Drawn:
     strategies = [name for name in rows["strategy"].unique() if name]
-    compared = set(rows["strategy"][rows["quantity"] == "risk_difference"])
-    reference = next(
-        (name for name in rows["strategy"][rows["quantity"] == "risk"] if name not in compared), ""
-    )
+    reference = next(iter(references_of(rows).values()), "the reference")
     captions = {
         "risk": "Risk under each strategy",
         "risk_difference": f"Risk difference from “{reference}”",
@@ -64,7 +62,7 @@ def risks(rows: pd.DataFrame, axis: TimeAxis, *, are_steps: bool) -> Drawn:
             yield (
                 quantity,
                 caption,
-                _over_time(curves, bands, strategies, axis, are_steps and axis.has_every_time),
+                _over_time(curves, bands, strategies, axis, are_steps),
             )
 
 
@@ -103,13 +101,11 @@ def _over_time(
     for panel, (outcome, part) in zip(axes, outcomes.items(), strict=True):
         for name, line in part.groupby("strategy", sort=False):
             k = strategies.index(name)
-            curve(
-                panel,
-                _from_zero(line, axis) if are_steps and quantity == "risk" else line,
-                k,
-                name,
-                steps=are_steps,
-            )
+            if are_steps and not axis.has_every_time:
+                points(panel, line, k, name)
+            else:
+                from_start = _from_zero(line, axis) if are_steps and quantity == "risk" else line
+                curve(panel, from_start, k, name, steps=are_steps)
             band = bands[(bands["strategy"] == name) & (bands["outcome"] == outcome)]
             panel.plot(band["time"], band[["lower", "upper"]], color=style(k)["color"], linewidth=0.4)
         panel.set(xlabel=axis.label, ylabel=measure(quantity))
@@ -150,7 +146,7 @@ def _numbers_at_risk(panel: Any, axis: TimeAxis, strategies: list[str], *, has_n
         place = {"xy": (0, 0), "xycoords": "axes fraction", "ha": "right"}
         if time is not None:
             place = {"xy": (time, 0), "xycoords": ("data", "axes fraction"), "ha": "center"}
-        offset = (0 if time is not None else -10, -34 - _LINE_POINTS * line)
+        offset = (0 if time is not None else -18, -34 - _LINE_POINTS * line)
         panel.annotate(text, xytext=offset, textcoords="offset points", va="top", size=7.5, **place, **look)
 
     is_one_line = list(axis.at_risk) == [""]

@@ -90,6 +90,13 @@ def curve(axes: Any, rows: pd.DataFrame, k: int, label: str, *, steps: bool = Fa
         )
 
 
+def points(axes: Any, rows: pd.DataFrame, k: int, label: str) -> None:
+    """For a step curve that is known at a few times, which a line must not join."""
+    look = style(k) | {"linestyle": ""}
+    axes.vlines(rows["time"], rows["lower"], rows["upper"], color=look["color"], linewidth=1, alpha=0.6)
+    axes.plot(rows["time"], rows["estimate"], label=f" {label}", markersize=4, **look)
+
+
 def dots(
     axes: Any, places: Any, values: Any, lower: Any, upper: Any, k: int = 0, label: str | None = None
 ) -> None:

@@ -109,8 +109,10 @@ def e_values(rows: pd.DataFrame) -> Drawn:
     yield "e_values", caption, legend(figure)
 
 
-def ratios_side_by_side(results: pd.DataFrame, exposures: Mapping[str, str]) -> Drawn:
-    """The ratio for one exposure and one outcome, from every model that has it. `exposures` are by analysis."""
+def ratios_side_by_side(
+    results: pd.DataFrame, exposures: Mapping[str, str], people: Mapping[str, str]
+) -> Drawn:
+    """The ratio for one exposure and one outcome, from every model that has it. The mappings are by analysis."""
     ratios = results[results["quantity"].isin(_RATIOS_OF_TERMS) & results["estimate"].notna()]
     exposure = ratios["analysis"].map(exposures)
     ratios = ratios.assign(exposure=exposure)[(ratios["term"] == exposure) | (ratios["term"] == "")]
@@ -118,6 +120,8 @@ def ratios_side_by_side(results: pd.DataFrame, exposures: Mapping[str, str]) -> 
         if len(rows) > 1:
             is_mixed = rows["quantity"].nunique() > 1
             names = rows["analysis"] + (": " + rows["quantity"].map(measure).str.lower() if is_mixed else "")
+            if rows["analysis"].map(people).nunique() > 1:
+                names += " (n = " + rows["analysis"].map(people) + ")"
             label = "Ratio" if is_mixed else measure(rows["quantity"].iloc[0])
             figure = interval_plot(rows, names, f"{label} for {name}", null=1)
             yield "compared_ratios", f"{outcome} and {name}, by each analysis", figure

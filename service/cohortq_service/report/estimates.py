@@ -39,7 +39,7 @@ def estimate_tables(
 ) -> Iterator[Table | Folded]:
     """A long table is cut by analysis, and folded, so that the warnings are not far down."""
     rows = display.headline(results, set())
-    estimates = rows[~rows["quantity"].isin(_OF_A_GROUP)]
+    estimates = _with_references(rows[~rows["quantity"].isin(_OF_A_GROUP)], results)
     interval = f"({100 * level:g}% CI)"
     if len(estimates) > _UNFOLDED_ROWS:
         for k, (name, of_analysis) in enumerate(estimates.groupby("analysis", sort=False)):
@@ -49,6 +49,29 @@ def estimate_tables(
         yield _estimates("Estimates", estimates, interval, time)
     for name, of_analysis in rows[rows["quantity"].isin(_OF_A_GROUP)].groupby("analysis", sort=False):
         yield _groups(name, of_analysis, interval, disclosure)
+
+
+def references_of(results: pd.DataFrame) -> dict[str, str]:
+    """By analysis: the one strategy that has a risk or a mean, and no contrast."""
+    references = {}
+    for name, rows in results.groupby("analysis", sort=False):
+        compared = set(rows["strategy"][rows["quantity"].isin(("risk_difference", "mean_difference"))])
+        others = set(rows["strategy"][rows["quantity"].isin(("risk", "mean"))]) - compared - {""}
+        if compared and len(others) == 1:
+            references[name] = others.pop()
+    return references
+
+
+def _with_references(rows: pd.DataFrame, results: pd.DataFrame) -> pd.DataFrame:
+    reference = rows["analysis"].map(references_of(results)).fillna("")
+    is_contrast = (
+        rows["quantity"].str.contains("difference|ratio|prevented")
+        & (rows["strategy"] != "")
+        & (reference != "")
+    )
+    return rows.assign(
+        strategy=rows["strategy"].where(~is_contrast, rows["strategy"] + " vs " + reference.astype(str))
+    )
 
 
 def _estimates(caption: str, rows: pd.DataFrame, interval: str, time: str) -> Table:
@@ -90,7 +113,10 @@ def _groups(analysis: str, rows: pd.DataFrame, interval: str, disclosure: Disclo
                     scale * row.estimate, scale * row.lower, scale * row.upper
                 )
             else:
-                cells[row.quantity] = fixed(row.estimate, decimals_for(row.estimate / 10, 0))
+                amount = disclosure.person_time(row.estimate)
+                cells[row.quantity] = fixed(
+                    amount, decimals_for(amount / (1 if disclosure.applies else 10), 0)
+                )
         body.append([strategy or term, *cells.values()])
     headings = [
         "Events",

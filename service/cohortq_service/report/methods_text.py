@@ -16,6 +16,7 @@ _REGRESSION = (
     "The estimates are conditional on the model's other terms. A causal reading assumes that those remove all "
     "confounding, that none is affected by earlier exposure, and {}."
 )
+_SANDWICHED = ("cox", "weibull", "linear", "logistic", "poisson", "rates", "weighted_km", "target_trials")
 _MODELS_OF_VARIABLES = {
     "binary": "logistic",
     "absorbing": "logistic, until it first occurs",
@@ -44,10 +45,24 @@ def rule_in_words(variable: str, rule: Any) -> str:
     return f"{variable} = {rule}"
 
 
-def of_study(spec: Keys, version: str, cite: Citations) -> str:
+def _of_data(data: Keys, labels: Labels) -> Iterator[str]:
+    if data["where"]:
+        yield f"The cohort was restricted to rows with {data['where']}."
+    if data["time"]:
+        yield f"Follow-up was in periods of {labels.variable(data['time'])}."
+    elif data["exit"]:
+        start = labels.variable(data["entry"]) if data["entry"] else "time 0"
+        yield f"Follow-up ran from {start} to {labels.variable(data['exit'])}."
+    if data["at_risk"]:
+        yield f"People were at risk on rows with {data['at_risk']}."
+    if data["derive"]:
+        yield f"We defined {listed(f'{name} as “{source}”' for name, source in data['derive'].items())}."
+
+
+def of_study(spec: Keys, version: str, labels: Labels, cite: Citations) -> str:
     data = spec["data"]
     bootstrap = spec["bootstrap"]
-    sentences = []
+    sentences = list(_of_data(data, labels))
     if simulation := spec.get("simulation"):
         sentences.append(
             f"Data sets came from the generator “{simulation['generator']}”. Performance measures and their Monte "
@@ -70,14 +85,16 @@ def of_study(spec: Keys, version: str, cite: Citations) -> str:
             f"{within}, in each of which every model was fitted again {cite('efron')}."
         )
     else:
-        sentences.append(f"The {level} come from each method's own formula, where it has one.")
+        sentences.append(f"The {level} are analytic: no bootstrap was used.")
     return " ".join([*sentences, f"All analyses used cohortq {version}."])
 
 
 class AnalysisText:
-    def __init__(self, keys: Keys, terms: Mapping[str, str], labels: Labels, cite: Citations) -> None:
+    def __init__(self, keys: Keys, spec: Keys, labels: Labels, cite: Citations) -> None:
         self._keys = keys
-        self._terms = {**terms, **keys.get("terms", {})}
+        self._is_over_time = bool(spec["data"].get("time"))
+        self._is_resampled = bool(spec["bootstrap"].get("replicates"))
+        self._terms = {**spec.get("terms", {}), **keys.get("terms", {})}
         self._label = labels.variable
         self._cite = cite
 
@@ -101,7 +118,9 @@ class AnalysisText:
         return " ".join([*writers[method](), *self._remarks()])
 
     def _formula(self, formula: str | None) -> str:
-        return f"“{written_out(formula or '1', self._terms)}”"
+        """A term that is a column alone is given by its label."""
+        terms = written_out(formula or "1", self._terms).split(" + ")
+        return "a constant alone" if terms == ["1"] else f"“{' + '.join(map(self._label, terms))}”"
 
     @property
     def _outcome(self) -> str:
@@ -153,6 +172,9 @@ class AnalysisText:
 
     def _assumptions(self, of_model: str) -> str:
         if self._weights_exposure:
+            of_model += (
+                ". Any effect of earlier exposure must be among the model's terms" * self._is_over_time
+            )
             return "This is a marginal structural model. " + _IDENTIFIED.format(
                 f"right weight models, and {of_model}"
             )
@@ -160,6 +182,8 @@ class AnalysisText:
 
     def _remarks(self) -> Iterator[str]:
         keys = self._keys
+        if keys["method"] in _SANDWICHED and keys.get("weights") and not self._is_resampled:
+            yield "Standard errors are robust (sandwich) ones, which take the weights as known."
         if keys.get("where"):
             yield f"The analysis was restricted to rows with {keys['where']}."
         if keys.get("complete_cases"):
@@ -270,6 +294,8 @@ class AnalysisText:
         yield f"We used the parametric g-formula {self._cite('gformula')}."
         yield f"In their order within a period, we modelled {equations}."
         yield f"We then simulated at least {int(keys.get('samples', 10_000)):,} people under each strategy."
+        if keys.get("first_period", "observed") == "observed":
+            yield "They started from the values observed in the first period, but for those that a strategy affects."
         if keys.get("eliminate"):
             yield f"The hazard of {listed(map(self._label, _names(keys['eliminate'])))} was set to 0."
         yield from self._strategies()

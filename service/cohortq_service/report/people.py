@@ -10,6 +10,8 @@ from cohortq_service.report.disclosure import Disclosure
 from cohortq_service.report.labels import Labels
 from cohortq_service.report.numbers import decimals_for, fixed
 
+_BALANCED = 0.1
+_ROUNDINGS_IN_A_SHARE = 20  # in a smaller group, rounding would move a percentage by more than 2.5
 _REASONS = {
     "missing": "a value is missing",
     "outcome": "the outcome is unknown",
@@ -61,9 +63,10 @@ class People:
     def _size(self, what: str, size: Size) -> list[str]:
         count = self._disclosure.count
         time = size["person_time"]
-        is_hidden = time is None or self._disclosure.hides(size["people"])
         events = "; ".join(f"{self._labels.variable(name)}: {count(n)}" for name, n in size["events"].items())
-        person_time = "" if is_hidden else fixed(time, 0 if (time or 0) >= 100 else 1)
+        person_time = ""
+        if time is not None and not self._disclosure.hides(size["people"]):
+            person_time = fixed(self._disclosure.person_time(time), 0 if time >= 100 else 1)
         return [what, count(size["people"]), count(size["rows"]), person_time, events]
 
     def _step(self, step: Step, keys: Mapping[str, Any]) -> list[str]:
@@ -110,6 +113,13 @@ class People:
             footnote += " SMD is the standardized mean difference, the greatest between two groups."
         if any(line["weighted"] for line in baseline["lines"]):
             footnote += f" Weighted by the weights that “{names[0]}” gives each person's first row."
+        if any(
+            line["weighted"] and (line["weighted"]["difference"] or 0) > _BALANCED
+            for line in baseline["lines"]
+        ):
+            footnote += (
+                " A weighted SMD above 0.1 leaves confounding, unless the outcome model has that column."
+            )
         columns = [("", False), *((heading, True) for heading in headings)]
         yield Table(caption, columns, rows, footnote).without_empty_columns()
 
@@ -152,6 +162,8 @@ class People:
     def _share(self, people: int, of: int) -> str:
         shown = self._disclosure.rounded(people)
         whole = self._disclosure.rounded(of)
+        if self._disclosure.applies and whole < _ROUNDINGS_IN_A_SHARE * self._disclosure.minimum:
+            return f"{shown:,}"
         return f"{shown:,} ({100 * shown / whole:.1f}%)" if whole else ""
 
 

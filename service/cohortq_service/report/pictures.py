@@ -44,8 +44,9 @@ def of_cohort(
         for name, analysis in described.items()
         if (exposure := analysis["baseline"] and analysis["baseline"]["exposure"])
     }
+    people = {name: disclosure.count(analysis["size"]["people"]) for name, analysis in described.items()}
     compared = chain(
-        effect_figures.ratios_side_by_side(results, exposures), effect_figures.side_by_side(results)
+        effect_figures.ratios_side_by_side(results, exposures, people), effect_figures.side_by_side(results)
     )
     yield from (Picture("", *drawn) for drawn in compared)
     for name, rows in results.groupby("analysis", sort=False):
