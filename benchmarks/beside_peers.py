@@ -25,13 +25,17 @@ SHARED_HIV = HERE.parents[1] / "shared/data/hiv_cohort.csv.gz"
 REPEATS = 3
 
 
+class Peer(NamedTuple):
+    name: str
+    command: list[object]  # the number of replicates is added to it
+    sizes: tuple[int, int]
+
+
 class Work(NamedTuple):
     ours: list[str]  # the last argument takes the number of replicates
     our_sizes: tuple[int, int]
     estimates: str  # the rows of our results that the peer prints too
-    peer: str
-    theirs: list[object]
-    their_sizes: tuple[int, int]
+    peers: list[Peer]  # as users commonly write it, and then as a skilled user would
 
 
 def hiv(folder: Path) -> Work:
@@ -42,7 +46,7 @@ def hiv(folder: Path) -> Work:
     shutil.copy(HERE / "studies/hiv.toml", folder)
     theirs = [PYTHON, HERE / "peers/hiv_pygformula.py", "hiv.csv"]
     ours = ["hiv.toml", "--set=bootstrap.replicates="]
-    return Work(ours, (20, 320), "quantity == 'risk' and time == 60", "pygformula", theirs, (0, 2))
+    return Work(ours, (20, 320), "quantity == 'risk' and time == 60", [Peer("pygformula", theirs, (0, 2))])
 
 
 def nonpositivity(folder: Path) -> Work:
@@ -52,20 +56,24 @@ def nonpositivity(folder: Path) -> Work:
     theirs = ["Rscript", HERE / "peers/nonpositivity.R"]
     return Work(
         ours,
-        (1000, 81_000),
+        (1000, 51_000),
         "quantity == 'log_hr' and term == 'exposure'",
-        "R's `coxph`",
-        theirs,
-        (100, 1100),
+        [
+            Peer("R's `coxph`", [*theirs, "common"], (100, 600)),
+            Peer("R's `coxph.fit`", [*theirs, "skilled"], (100, 5100)),
+        ],
     )
 
 
 def nhefs(folder: Path) -> Work:
     measured(["example", "nhefs", "."], folder)
-    theirs = [PYTHON, HERE / "peers/nhefs_statsmodels.py", "nhefs.csv"]
+    peers = [
+        Peer("statsmodels, lifelines", [PYTHON, HERE / "peers/nhefs_statsmodels.py", "nhefs.csv"], (0, 2)),
+        Peer("The same, used with skill", [PYTHON, HERE / "peers/nhefs_skilled.py", "nhefs.csv"], (0, 12)),
+    ]
     estimates = "quantity == 'hr' or quantity == 'risk' and time == 120"
     ours = ["nhefs.toml", "--set=bootstrap.replicates="]
-    return Work(ours, (100, 2100), estimates, "statsmodels, lifelines", theirs, (0, 4))
+    return Work(ours, (100, 1100), estimates, peers)
 
 
 def costs(run: Callable[[int], tuple[str, float, float]], sizes: tuple[int, int]) -> tuple[float, str, str]:
@@ -92,16 +100,21 @@ def compare(name: str, work: Work, folder: Path) -> None:
     ours(work.our_sizes[0])
     our_cost, cells, results = costs(ours, work.our_sizes)
     print(f"| `{name}` | cohortq | {cells} | |", flush=True)
-    if not shutil.which(str(work.theirs[0])):
-        print(f"{work.theirs[0]} is not installed, so {work.peer} was not run.", file=sys.stderr)
-        return
-    cost, cells, printed = costs(
-        lambda size: timed([*work.theirs, size], folder, MPLBACKEND="Agg"), work.their_sizes
-    )
-    print(f"| | {work.peer} | {cells} | {cost / our_cost:,.0f} |", flush=True)
     found = pd.read_csv(io.StringIO(results)).query(work.estimates)
     labels = found.strategy.astype(object).fillna(found.analysis.astype(object))
     print("cohortq:", *(f"{a} {b:.4f}" for a, b in zip(labels, found.estimate, strict=True)), file=sys.stderr)
+    for peer in work.peers:
+        if shutil.which(str(peer.command[0])):
+            time_peer(peer, our_cost, folder)
+        else:
+            print(f"{peer.command[0]} is not installed, so {peer.name} was not run.", file=sys.stderr)
+
+
+def time_peer(peer: Peer, our_cost: float, folder: Path) -> None:
+    cost, cells, printed = costs(
+        lambda size: timed([*peer.command, size], folder, MPLBACKEND="Agg"), peer.sizes
+    )
+    print(f"| | {peer.name} | {cells} | {cost / our_cost:,.0f} |", flush=True)
     print("peer:", printed.strip(), file=sys.stderr)
 
 

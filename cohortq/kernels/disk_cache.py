@@ -1,6 +1,7 @@
 """Where compiled kernels are kept, and in what form."""
 
 import hashlib
+import logging
 import os
 import pickle
 import secrets
@@ -56,6 +57,7 @@ class KernelFiles:
         try:
             content = self._path(key).read_bytes()
         except OSError:
+            logging.getLogger("cohortq.compiling").info("compiling %s", self._name)
             return None
         checksum = content[:_DIGEST_BYTES]
         pickled = content[_DIGEST_BYTES:]

@@ -15,6 +15,7 @@ import typer
 from cohortq.errors import CohortqError, StudyFailed
 from cohortq_service.cli import following, managing, reading, servers, starting
 from cohortq_service.cli.common import say
+from cohortq_service.cli.first_run import explain_compiling
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
@@ -76,6 +77,7 @@ def main() -> None:
     gc.set_threshold(100_000)  # importing makes many objects and no garbage
     if isinstance(sys.stdout, io.TextIOWrapper):  # names must survive a locale that lacks their letters
         sys.stdout.reconfigure(encoding=None if sys.stdout.isatty() else "utf-8", errors="backslashreplace")
+    explain_compiling()
     try:
         app(prog_name="cohortq")
     except CohortqError as error:
