@@ -53,7 +53,9 @@ def run(folder: Path, data: str, resamples: int, workers: int, timeline: bool) -
             sizes = list(map(megabytes, family(process.pid)))
             peak = max(peak, sum(sizes))
             if timeline:
-                print(f"{time.perf_counter() - began:.1f}", *(f"{size:.0f}" for size in sizes), file=sys.stderr)
+                print(
+                    f"{time.perf_counter() - began:.1f}", *(f"{size:.0f}" for size in sizes), file=sys.stderr
+                )
             time.sleep(EVERY_SECONDS)
         seconds = time.perf_counter() - began
     if process.returncode:
