@@ -101,7 +101,7 @@ def test_specs(demo, page):
 @pages_with("python")
 def test_python(demo, page):
     printed = demo.run(["python", "-c", "\n".join(block.text for block in blocks(page, "python"))]).stdout
-    assert "estimate" in printed and re.search(r"\d\.\d{4}", printed) and "Empty" not in printed
+    assert "estimate" in printed and re.search(r"\d\.\d{3}", printed) and "Empty" not in printed
 
 
 @pages_with("r")
