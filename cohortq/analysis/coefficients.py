@@ -15,6 +15,7 @@ import numpy as np
 
 from cohortq.common.arrays import Floats
 from cohortq.common.notes import Note, information
+from cohortq.kernels.matrix import Matrix
 from cohortq.models.design import Design
 from cohortq.models.regression import Fit, Regression
 from cohortq.models.truncated import TruncatedRegression
@@ -72,12 +73,21 @@ def coefficient_table(
 
 
 def _blocks(regression: Regression, weights: Floats) -> Iterator[tuple[Floats, Floats, Floats]]:
-    matrix = regression.matrix
-    group = np.repeat(np.arange(len(matrix.starts) - 1), np.diff(matrix.starts))
-    for start in range(0, len(group), _BLOCK):
-        rows = slice(start, start + _BLOCK)
-        x = np.vstack([matrix.fixed[:, group[rows]], matrix.varying[:, rows]])[np.argsort(matrix.order)]
-        yield x.T, regression.y[rows], weights[rows]
+    y = regression.y
+    for matrix, positions in regression.pieces():
+        yield from _blocks_of_piece(matrix, y[positions], weights[positions])
+
+
+def _blocks_of_piece(matrix: Matrix, y: Floats, weights: Floats) -> Iterator[tuple[Floats, Floats, Floats]]:
+    q = len(matrix.fixed)
+    for start in range(0, len(y), _BLOCK):
+        rows = slice(start, min(start + _BLOCK, len(y)))
+        first, end = np.searchsorted(matrix.starts, [rows.start + 1, rows.stop])
+        rows_of_each = np.diff(matrix.starts[first - 1 : end + 1].clip(rows.start, rows.stop))
+        x = np.empty((len(matrix.order), rows.stop - start))
+        x[matrix.order[:q]] = matrix.fixed[:, first - 1 : end].repeat(rows_of_each, axis=1)
+        x[matrix.order[q:]] = matrix.varying[:, rows]
+        yield x.T, y[rows], weights[rows]
 
 
 @cache

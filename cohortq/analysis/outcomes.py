@@ -66,7 +66,7 @@ class Outcomes:
         if left or (unknown & ~censored).any():
             people = counted(count @ (unknown & ~censored & ~later), "person")
             notes.append(warning(f"'{name}' is missing for {people}: censored there{left}."))
-        return rows[~later]
+        return rows[~later] if later.any() else rows
 
     def _refuse_later_rows(self, cohort: Cohort, rows: Ints, name: str, notes: list[Note]) -> None:
         person = cohort.take(cohort.person, rows)

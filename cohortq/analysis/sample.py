@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -47,11 +48,16 @@ class Sample:
     staying: Flags  # over `followed`: not censored by an entry of `weights`
     used: Ints  # positions in `followed` that the outcome model sees
     rows: Ints  # the same, as rows of the cohort
-    event: Floats  # on those rows. Missing only for spells, where it means censored at the exit
+    ending: Floats  # over `followed`: 1 for an event
     notes: list[Note] = field(default_factory=list)
     remaining: list[tuple[str, Ints]] = field(
         default_factory=list
     )  # each reason for leaving rows out, and the rest
+
+    @cached_property
+    def event(self) -> Floats:
+        """On `rows`. Missing only for spells, where it means censored at the exit."""
+        return subset(self.ending, self.used)
 
     def uncensored(self, entry: int) -> Ints:
         return np.flatnonzero(self.reached[entry]) if entry in self.reached else np.arange(len(self.followed))
@@ -206,8 +212,12 @@ class Sampler:
                 staying = staying & ~leaves[k] if k in leaves else staying
         event = self.outcomes.ending(cohort, rows)
         spells = cohort.layout.time is None and self.outcomes.measured is None
-        used = np.flatnonzero(staying if spells else staying & ~np.isnan(event))
-        return Sample(rows, reached, applies, staying, used, subset(rows, used), subset(event, used))
+        is_used = staying if spells else staying & ~np.isnan(event)
+        is_every_row = len(rows) == cohort.size  # then a position is a row, and one array serves as both
+        used = rows if is_every_row and is_used.all() else np.flatnonzero(is_used)
+        return Sample(
+            rows, reached, applies, staying, used, used if is_every_row else subset(rows, used), event
+        )
 
     def _incomplete(self, cohort: Cohort, sample: Sample) -> Flags:
         modelled = np.arange(len(sample.followed)) if self._predicts else sample.used

@@ -58,3 +58,11 @@ class EstimatesInParts(Protocol):
 
     def take_parts(self, parts: list[Floats], stream: Stream) -> None:
         """Spare `estimate` the work of them."""
+
+
+@runtime_checkable
+class ReadsRowsAhead(Protocol):
+    """An estimator that needs the cohort's rows for only some of its work."""
+
+    def read_rows_ahead(self) -> None:
+        """Do that work now, and keep what comes of it. Workers that share the estimator then never load those rows."""

@@ -21,15 +21,22 @@ def arranged(table: Table, layout: Layout, id: str | None, person: Ints, rows: I
     """Of some `rows`, or of all. `person` numbers their owners. No column is copied until it is asked for."""
     unsorted = _rows_apart(table, layout, rows)
     clock = [unsorted[name] for name in (layout.exit, layout.entry, layout.time) if name is not None]
-    order = np.lexsort([*clock, person])
-    source = order if rows is None else rows[order]
-    as_given = rows is None and bool((np.diff(order) > 0).all())
+    order = None if _is_in_order([*clock, person]) else np.lexsort([*clock, person])
+    source = rows if order is None else order if rows is None else rows[order]
     return Cohort(
         layout,
-        person[order],
-        partial(fetch, table, layout.scope, order=None if as_given else source),
-        lambda row: _describe(table, id, int(source[row])),
+        person if order is None else person[order],
+        partial(fetch, table, layout.scope, order=source),
+        lambda row: _describe(table, id, int(row if source is None else source[row])),
     )
+
+
+def _is_in_order(keys: list[Floats | Ints]) -> bool:
+    """By the last key first, as `np.lexsort` has it. A missing value that would decide is out of order."""
+    follows = np.ones(len(keys[0]) - 1, dtype=bool)
+    for key in keys:
+        follows = (key[1:] > key[:-1]) | ((key[1:] == key[:-1]) & follows)
+    return bool(follows.all())
 
 
 def _rows_apart(table: Table, layout: Layout, rows: Ints | None = None) -> Cohort:

@@ -204,7 +204,7 @@ class Cohort:
 
     def take(self, column: NDArray[Item], rows: Ints) -> NDArray[Item]:
         """column[rows]. Most analyses use every row, and then get the column itself: do not write to it."""
-        return column if not self.layout.conditions and rows is self.at_risk else column[rows]
+        return column if not self.layout.conditions and rows is self.at_risk else column.take(rows)
 
     def shared(self, key: Hashable, build: Callable[[], T]) -> T:
         """Work that several analyses of this cohort would otherwise each do."""
@@ -212,6 +212,11 @@ class Cohort:
             self._shared[key] = build()
         value: T = self._shared[key]
         return value
+
+    @property
+    def most_rows(self) -> int:
+        """Its own, or those of the periods that analyses have cut it into."""
+        return max([self.size, *(value.size for value in self._shared.values() if isinstance(value, Cohort))])
 
     def has_shared(self, key: Hashable) -> bool:
         return key in self._shared
@@ -229,6 +234,11 @@ class Cohort:
             return self[layout.time], self[layout.time] + 1.0
         assert layout.exit is not None
         return np.zeros(self.size) if layout.entry is None else self[layout.entry], self[layout.exit]
+
+    @property
+    def entries(self) -> Floats:
+        """The first of `intervals`, without making the second."""
+        return self.intervals[0] if self.layout.time is None else self[self.layout.time]
 
     @property
     def exact_intervals(self) -> tuple[Floats, Floats]:
@@ -291,6 +301,13 @@ class Cohort:
             self.refuse(bad, f"{what} is missing or infinite", "Look for log(0), a division by 0 or a gap.")
         return values
 
+    def known_on_some(self, tree: Expression, rows: Ints, some: Ints, what: str, mend: str) -> Floats:
+        """known(...)[some]. Where no row of the cohort lacks a value, the others are not copied."""
+        values = evaluate(tree, self)
+        if np.isfinite(values).all():
+            return values[rows[some]]
+        return self.known(tree, rows, what, mend)[some]
+
     def missing(self, tree: Expression, rows: Ints) -> Flags:
         self.refuse_codes(tree, rows)
         return np.isnan(evaluate(tree, self)[rows])
@@ -335,6 +352,6 @@ class Cohort:
             )
 
     def require_consecutive(self, function: str) -> None:
-        gaps = self.shared("gaps", lambda: self.continues & (np.diff(self.intervals[0], prepend=0.0) != 1))
+        gaps = self.shared("gaps", lambda: self.continues & (np.diff(self.entries, prepend=0.0) != 1))
         mend = "Add rows for the skipped periods; `at_risk` keeps them out of the analysis."
         self.refuse(gaps, f"{function}() needs every period of a person, but periods are skipped", mend)

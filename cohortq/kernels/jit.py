@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.dispatcher import Dispatcher
 from numba.extending import overload
 
 from cohortq.kernels.disk_cache import KernelFiles, cache_folder
@@ -50,3 +51,8 @@ def stand_in(placeholder: Callable[..., Any], choose: Callable[..., Any]) -> Non
 def uncompiled(compiled: Function) -> Function:
     """The Python function that a kernel was made of."""
     return cast(Function, getattr(compiled, "py_func", compiled))
+
+
+def kernel_name(item: object) -> str | None:
+    """Within its module. None for what is no kernel."""
+    return uncompiled(cast(Any, item)).__qualname__ if isinstance(item, Dispatcher) else None

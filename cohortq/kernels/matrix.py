@@ -1,6 +1,6 @@
 """Design matrices in the form that the fitting loops read."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -75,12 +75,45 @@ def by_person(columns: Iterable[Floats], count: int, person: Ints) -> Matrix:
     return Matrix(fixed.copy(), varying.copy() if parts[1].nbytes < _FRESH_BYTES else varying, starts, order)
 
 
-def dense(matrix: Matrix) -> Floats:
-    """(columns, rows), in the formula's order."""
-    out = np.empty((len(matrix.order), matrix.starts[-1]))
+def by_person_in_pieces(
+    pieces: Callable[[], Iterable[tuple[list[Floats], Ints]]], count: int, rows: int
+) -> Matrix:
+    """The same, from the columns and the `person` of a few whole people at a time.
+
+    It begins again if a column first varies in a later piece.
+    """
+    varies = np.zeros(count, dtype=bool)
+    while True:
+        varying = np.empty((int(varies.sum()), rows))
+        fixed = []
+        starts = [np.zeros(1, np.int64)]
+        for columns, person in pieces():
+            low = starts[-1][-1]
+            own_starts = group_starts(person)
+            held_once = np.flatnonzero(~varies)
+            if newly := [j for j in held_once if not constant_within(columns[j], own_starts)]:
+                varies[newly] = True
+                break
+            for k, j in enumerate(np.flatnonzero(varies)):
+                varying[k, low : low + len(person)] = columns[j]
+            firsts = own_starts[:-1]
+            fixed.append(np.reshape([columns[j][firsts] for j in held_once], (len(held_once), len(firsts))))
+            starts.append(low + own_starts[1:])
+        else:
+            return Matrix(
+                np.hstack(fixed), varying, np.concatenate(starts), np.argsort(varies, kind="stable")
+            )
+
+
+def dense(matrix: Matrix, rows: Ints | None = None) -> Floats:
+    """(columns, rows), in the formula's order. Of all rows, or of those given."""
+    group = np.arange(len(matrix.starts) - 1).repeat(np.diff(matrix.starts))
+    chosen = slice(None) if rows is None else rows
+    group = group[chosen]
+    out = np.empty((len(matrix.order), len(group)))
     q = len(matrix.fixed)
-    out[matrix.order[:q]] = matrix.fixed.repeat(np.diff(matrix.starts), 1)
-    out[matrix.order[q:]] = matrix.varying
+    out[matrix.order[:q]] = matrix.fixed[:, group]
+    out[matrix.order[q:]] = matrix.varying[:, chosen]
     return out
 
 

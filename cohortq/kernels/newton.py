@@ -125,12 +125,13 @@ def maximise_in_python(
     start: Floats,
     beta: Floats,
     spread: Floats,
+    unit: float = 1.0,
 ) -> Maximum:
-    """The same steps, for a likelihood whose rows are not in memory all at once. A row has the weight 1."""
+    """The same steps, for a likelihood whose rows are not in memory all at once."""
     p = len(beta)
     numbers = np.zeros((4 * p + 4, p))
     flags = np.zeros((p + 3, p), np.bool_)
-    converged, ordinary = uncompiled(_climb)(log_likelihood, start, beta, spread, 1.0, numbers, flags)
+    converged, ordinary = uncompiled(_climb)(log_likelihood, start, beta, spread, unit, numbers, flags)
     return Maximum(bool(converged), bool(ordinary), flags[p], numbers[:p], flags[:p], flags[p + 1])
 
 

@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from functools import reduce
 from itertools import chain, product
@@ -10,9 +11,10 @@ from itertools import chain, product
 import numpy as np
 
 from cohortq.common.arrays import Flags, Floats, Ints
+from cohortq.data.blocks import blocks_of, is_large
 from cohortq.data.cohort import Cohort
 from cohortq.errors import InputError
-from cohortq.kernels.matrix import Matrix, by_person
+from cohortq.kernels.matrix import Matrix, by_person, by_person_in_pieces
 from cohortq.language.factors import Basis, Factor, fix_basis, total
 from cohortq.language.formula import Formula
 from cohortq.language.tree import Call, Expression, Number
@@ -20,6 +22,7 @@ from cohortq.models.conditioning import Conditioning, rows_to_judge
 
 INTERCEPT = "Intercept"
 _MAX_COLUMNS = 2000
+_MEND = "or set complete_cases = true"
 Rewrite = Callable[[Expression], Expression]
 
 
@@ -36,9 +39,14 @@ class Design:
         judged = rows_to_judge(len(rows))
         values_judged = {}
         for factor in formula.factors:
-            values = _values(factor, cohort, rows)
+            if factor.kind == "number":  # it has no levels or knots to find
+                values = values_judged[factor] = cohort.known_on_some(
+                    factor.tree, rows, judged, factor.source, _MEND
+                )
+            else:
+                values = _values(factor, cohort, rows)
+                values_judged[factor] = values[judged]
             self._bases[factor] = fix_basis(factor, values, cohort.scope)
-            values_judged[factor] = values[judged]
         self._codings = _codings(formula, formula.intercept or baseline_hazard)
         self.constant_factors = [f.source for f, basis in self._bases.items() if not basis.suffixes(False)]
         self._name_terms()
@@ -127,7 +135,17 @@ class Design:
 
     def by_person(self, cohort: Cohort, rows: Ints) -> Matrix:
         """The same, without ever holding a person's fixed columns on all their rows."""
+        if is_large(rows):
+            with suppress(InputError):  # which would count the bad rows of one block only
+                return self._by_person_in_blocks(cohort, rows)
         return by_person(self._columns(cohort, rows), len(self.terms), cohort.person[rows])
+
+    def _by_person_in_blocks(self, cohort: Cohort, rows: Ints) -> Matrix:
+        def pieces() -> Iterator[tuple[list[Floats], Ints]]:
+            for block in blocks_of(cohort, rows):
+                yield list(self._columns(block.cohort, block.rows)), block.cohort.person[block.rows]
+
+        return by_person_in_pieces(pieces, len(self.terms), len(rows))
 
     def trees(self) -> list[Expression]:
         """The columns of `matrix`, as expressions."""
@@ -164,7 +182,7 @@ def _combined_trees(constant: float, parts: list[tuple[float, Expression]]) -> E
 
 
 def _values(factor: Factor, cohort: Cohort, rows: Ints) -> Floats:
-    return cohort.known(factor.tree, rows, factor.source, "or set complete_cases = true")
+    return cohort.known(factor.tree, rows, factor.source, _MEND)
 
 
 def _codings(formula: Formula, intercept: bool) -> list[list[tuple[Factor, bool]]]:

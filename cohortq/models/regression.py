@@ -1,13 +1,14 @@
 """Generalised linear models: laid out once, then fitted with any frequency weights."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from cohortq.common.arrays import Floats, Ints
+from cohortq.common.aside import set_aside
 from cohortq.errors import EstimationError
 from cohortq.kernels import glm
 from cohortq.kernels.matrix import (
@@ -26,7 +27,7 @@ from cohortq.kernels.person_sums import Sums, person_sums
 from cohortq.kernels.refit import refit
 
 Family = Literal["logistic", "normal", "poisson", "multinomial"]
-_CODES = {
+FAMILY_CODES = {
     "logistic": glm.LOGISTIC,
     "normal": glm.NORMAL,
     "poisson": glm.POISSON,
@@ -43,8 +44,17 @@ class Fit:
     sigma: float = math.nan
 
 
+class _ForRefits(NamedTuple):
+    full: Fit
+    matrix: Matrix
+    y: Floats
+    sums: Sums  # each person's, at the full fit
+
+
 class Regression:
     needs_rows = False  # whether its likelihood cannot read columns that are held once a person
+    _rows: Ints  # of each person
+    _pattern: Ints | None  # of each row, if equal rows were merged
 
     def __init__(
         self,
@@ -60,49 +70,57 @@ class Regression:
         """x is (columns, rows) or laid out by person, and is overwritten. A multinomial y is 0, 1, ..., of at
         least `levels` levels. `sampling` is each row's sampling weight, which every fit then takes.
         """
+        self._describe(family, person, intercept, sampling)
+        repeated = family != "multinomial" and not self.needs_rows and len(y) > 3 * len(self._rows)
+        pattern, firsts = _patterns(x, y, most=len(y) // 4)
+        if len(firsts):  # equal rows are fitted as one, with the sum of their weights
+            self._pattern = pattern
+            x = by_row(dense(x, firsts) if isinstance(x, Matrix) else x.take(firsts, axis=1))
+            y = y[firsts]
+            repeated = False
+        elif not repeated:
+            x = by_row(dense(x) if isinstance(x, Matrix) else x)
+        elif not isinstance(x, Matrix):
+            x = by_person(x, len(x), person)
+        self._matrix: Matrix | Callable[[], Matrix] = x
+        self._y: Floats | Callable[[], Floats] = y
+        if family == "multinomial":
+            self.levels = max(levels, int(y.max()) + 1)
+        self.means, spread = _centred(x, intercept)
+        self.spread = np.tile(spread, self.levels - 1) if self.levels > 2 else spread
+        self.refits_by_sums = repeated and len(y) >= max(_ROWS_FOR_SUMS, len(x.varying)) * len(self._rows)
+
+    def _describe(self, family: Family, person: Ints, intercept: bool, sampling: Floats | None) -> None:
+        """All that does not depend on the columns."""
         self.sampling = sampling
         self.family = family
         self.intercept = intercept
+        self.levels = 2
         starts = group_starts(person)
-        most = len(y) // 4
         self._people = person[starts[:-1]]
         self._rows = np.diff(starts)
-        repeated = family != "multinomial" and not self.needs_rows and len(y) > 3 * len(self._rows)
-        if isinstance(x, Matrix) and (not repeated or len(distinct_rows(x.varying, y, most)[1])):
-            x = dense(x)  # it is fitted by row, or may have equal rows
         self._pattern = None
-        if not isinstance(x, Matrix):
-            pattern, firsts = distinct_rows(x, y, most)
-            if len(firsts):  # equal rows are fitted as one, with the sum of their weights
-                self._pattern = pattern
-                x = x.take(firsts, axis=1)
-                y = y[firsts]
-                repeated = False
-            x = by_person(x, len(x), person) if repeated else by_row(x)
-        self._matrix: Matrix | Callable[[], Matrix] = x
-        self.y = y
-        self.levels = max(levels, int(y.max()) + 1) if family == "multinomial" else 2
-        self.means, spread = _centred(x, intercept)
-        self.spread = np.tile(spread, self.levels - 1) if self.levels > 2 else spread
-        self._by_sums = repeated and len(y) >= max(_ROWS_FOR_SUMS, len(x.varying)) * len(self._rows)
-        self._sums: tuple[Fit, Matrix, Sums] | None = None
+        self._for_refits: _ForRefits | None = None
 
     @property
     def matrix(self) -> Matrix:
         if isinstance(self._matrix, Matrix):
             return self._matrix
-        _centred(matrix := self._matrix(), self.intercept)
+        subtract_means(matrix := self._matrix(), self.means)
         return matrix
 
-    @property
-    def sums_suffice(self) -> bool:
-        """Whether an ordinary resample reads no rows."""
-        return self._by_sums and self.family == "normal"
+    def pieces(self) -> Iterator[tuple[Matrix, slice]]:
+        """`matrix` as runs of rows, each with its positions."""
+        yield self.matrix, slice(None)
 
-    def release_rows(self, full: Fit, again: Callable[[], Matrix]) -> None:
-        """Keep each person's sums alone. `again` makes the rows anew for whatever else needs them."""
-        self._sums_at(full)
-        self._matrix = again
+    @property
+    def y(self) -> Floats:
+        return self._y() if callable(self._y) else self._y
+
+    def release_rows(self, matrix_again: Callable[[], Matrix], y_again: Callable[[], Floats]) -> None:
+        """For one that `refits_by_sums`. Whatever needs its rows from now on makes them anew."""
+        self._matrix = matrix_again
+        self._y = y_again
 
     @property
     def size(self) -> int:
@@ -130,12 +148,12 @@ class Regression:
         total = float(weights.sum())
         if not total:
             raise EstimationError("no rows are left to fit a model on.")
-        flat, unit = glm.flat_start(_CODES[self.family], y, weights, len(self.spread), self.intercept)
+        flat, unit = glm.flat_start(FAMILY_CODES[self.family], y, weights, len(self.spread), self.intercept)
         unit *= total / len(y) if self._pattern is None else min(1.0, total / len(self._pattern))
         problem = (
             glm.Multinomial(matrix.varying, y, weights)
             if self.family == "multinomial"
-            else glm.Glm(matrix, y, weights, _CODES[self.family])
+            else glm.Glm(matrix, y, weights, FAMILY_CODES[self.family])
         )
         for start in (flat,) if near is None else (near.beta, flat):
             beta = start.copy()
@@ -149,22 +167,27 @@ class Regression:
             )
         if self.family != "normal":
             return Fit(beta, maximum, bool(maximum.infinite.any()))
-        row_weight = 1.0 if self.sampling is None else total / counts.sum()
-        freedom = total - row_weight * np.count_nonzero(~maximum.aliased)
-        squares = float(weights @ (y - predictor(matrix, beta)) ** 2)
-        return Fit(beta, maximum, False, math.sqrt(squares / freedom) if freedom > 0 else 0.0)
+        residual = predictor(matrix, beta)
+        residual -= y
+        squares = float(weights @ np.square(residual, out=residual))
+        return Fit(beta, maximum, False, self._sigma(squares, total, counts, maximum))
+
+    def _sigma(self, squares: float, total_weight: float, counts: Floats, maximum: Maximum) -> float:
+        row_weight = 1.0 if self.sampling is None else total_weight / counts.sum()
+        freedom = total_weight - row_weight * np.count_nonzero(~maximum.aliased)
+        return math.sqrt(squares / freedom) if freedom > 0 else 0.0
 
     def refit(self, counts: Floats, full: Fit) -> Fit:
         """With each person taken `counts[person]` times. `full` is the fit of everybody."""
-        if self._by_sums and not full.separated:
-            matrix, sums = self._sums_at(full)
+        if self.refits_by_sums and not full.separated:
+            _, matrix, y, sums = self.keep_sums(full)
             count = counts[self._people]
             rows = float(count @ self._rows)
             if self.sampling is not None:
                 count = count * self.sampling[self._rows.cumsum() - 1]
             beta = full.beta.copy()
             aliased = full.maximum.aliased
-            squares = refit(matrix, self.y, _CODES[self.family], sums, count, beta, aliased, self.spread)
+            squares = refit(matrix, y, FAMILY_CODES[self.family], sums, count, beta, aliased, self.spread)
             freedom = rows - np.count_nonzero(~aliased)
             if squares >= 0 and freedom > 0:
                 freedom *= float(count @ self._rows) / rows
@@ -172,14 +195,28 @@ class Regression:
                 return Fit(beta, full.maximum, False, sigma)
         return self.fit(counts[self._people].repeat(self._rows), full)
 
-    def _sums_at(self, full: Fit) -> tuple[Matrix, Sums]:
-        if self._sums is None or self._sums[0] is not full:
+    def keep_sums(self, full: Fit) -> _ForRefits:
+        """With the rows, unless the model is a normal one, for which each person's sums suffice."""
+        if self._for_refits is None or self._for_refits.full is not full:
             matrix = self.matrix
-            sums = person_sums(matrix, self.y, _CODES[self.family], full.beta, np.ones(len(self._rows)), True)
-            if self.sums_suffice:
+            y = self.y
+            sums = person_sums(
+                matrix, y, FAMILY_CODES[self.family], full.beta, np.ones(len(self._rows)), True
+            )
+            if self.family == "normal":
                 matrix = matrix._replace(varying=np.empty((len(matrix.varying), 0)))
-            self._sums = full, matrix, sums
-        return self._sums[1:]
+                y = np.empty(0)
+            self._for_refits = _ForRefits(full, matrix, y, sums)
+        return self._for_refits
+
+    def set_rows_aside(self, full: Fit) -> None:
+        """Those that `refit` reads. Only a normal model needs none."""
+        _, matrix, y, sums = self.keep_sums(full)
+        matrix = matrix._replace(fixed=set_aside(matrix.fixed), varying=set_aside(matrix.varying))
+        self._for_refits = _ForRefits(full, matrix, set_aside(y), Sums(*map(set_aside, sums)))
+        if self.family != "normal":
+            self._matrix = matrix
+            self._y = self._for_refits.y
 
     def uncentred(self, beta: Floats) -> Floats:
         """Coefficients, or a dependency among columns, in terms of the formula's own columns."""
@@ -244,6 +281,24 @@ class Regression:
 
     def _by_row(self, values: Floats) -> Floats:
         return values if self._pattern is None else values[self._pattern]
+
+
+def _patterns(x: Floats | Matrix, y: Floats, most: int) -> tuple[Ints, Ints]:
+    """As `distinct_rows`, without repeating a person's fixed columns on all their rows."""
+    if not isinstance(x, Matrix):
+        return distinct_rows(x, y, most)
+    pattern, firsts = distinct_rows(x.varying, y, most)
+    if not len(firsts):
+        return pattern, firsts
+    people = len(x.starts) - 1
+    of_person = distinct_rows(x.fixed, np.zeros(people), people)[0].astype(float)
+    return distinct_rows(of_person.repeat(np.diff(x.starts))[np.newaxis], pattern.astype(float), most)
+
+
+def subtract_means(matrix: Matrix, means: Floats) -> None:
+    """In place. `means` are in the formula's order."""
+    for column, j in zip([*matrix.fixed, *matrix.varying], matrix.order, strict=True):
+        column -= means[j]
 
 
 def _centred(matrix: Matrix, intercept: bool) -> tuple[Floats, Floats]:

@@ -5,6 +5,7 @@ import io
 import re
 from collections import Counter
 from itertools import islice
+from typing import NamedTuple
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -12,29 +13,64 @@ import pyarrow.csv
 
 from cohortq.common.notes import Note, information
 from cohortq.errors import InputError
+from cohortq.readers.large_text import LargeText
 from cohortq.readers.limits import check_size
 from cohortq.readers.raw import SAMPLE_ROWS, RawTable, header_rows
 
 _SAMPLE_CHARACTERS = 5_000_000
 
 
+class _Header(NamedTuple):
+    names: list[str]
+    other_names: list[list[str]]
+    rest: str  # the text after it
+
+
+class _Body(NamedTuple):
+    source: pa.NativeFile
+    has_quotes: bool
+    ends_with_quote: bool
+    breaks_added: int  # at its end
+
+
 def read_delimited(text: str, notes: list[Note]) -> RawTable:
     """Every cell is read as text, so that no library's guess decides what is missing or what is a number."""
-    if text[:4].lower() == "sep=" and text[5:6] in ("\r", "\n"):  # Excel's note of the delimiter
-        delimiter = text[4]
-        text = text[5:]
-    else:
-        delimiter = _delimiter(text)
+    delimiter, text = _delimiter_and_rest(text)
     if delimiter == " ":
         text = _with_single_spaces(text)
+    names, other_names, text = _header(text, delimiter, notes)
+    if not text or text.isspace():
+        return RawTable(names, [pa.array([], pa.large_string())] * len(names), delimiter, other_names)
+    source = pa.BufferReader((text + "\n").encode())
+    body = _Body(source, '"' in text, text.rstrip().endswith('"'), breaks_added=1)
+    return RawTable(names, _columns(body, delimiter, len(names)), delimiter, other_names)
+
+
+def read_large_delimited(text: LargeText, notes: list[Note]) -> RawTable | None:
+    """The same. None if its cells are lined up by spaces, which must be rewritten first."""
+    delimiter, start = _delimiter_and_rest(text.start)
+    if delimiter == " ":
+        return None
+    names, other_names, rest = _header(start, delimiter, notes)
+    with text.opened_at(rest) as source:
+        body = _Body(source, text.has_quotes, text.ends_with_quote, breaks_added=0)
+        return RawTable(names, _columns(body, delimiter, len(names)), delimiter, other_names)
+
+
+def _delimiter_and_rest(text: str) -> tuple[str, str]:
+    if text[:4].lower() == "sep=" and text[5:6] in ("\r", "\n"):  # Excel's note of the delimiter
+        return text[4], text[5:]
+    return _delimiter(text), text
+
+
+def _header(text: str, delimiter: str, notes: list[Note]) -> _Header:
     rows, ends = _sample(text, delimiter)
     header = header_rows(rows, notes)
     names, *other_names = (rows[k] for k in header)
     check_size(0, len(names))
     names = _with_unnamed_column(names, [row for row in rows[header.stop :] if row], delimiter, notes)
     other_names = [(row + [""] * len(names))[: len(names)] for row in other_names]
-    columns = _columns(text[ends[header.stop - 1] :], delimiter, len(names))
-    return RawTable(names, columns, delimiter, other_names)
+    return _Header(names, other_names, text[ends[header.stop - 1] :])
 
 
 def _sample(text: str, delimiter: str) -> tuple[list[list[str]], list[int]]:
@@ -93,9 +129,7 @@ def _with_unnamed_column(
     return names
 
 
-def _columns(body: str, delimiter: str, width: int) -> list[pa.Array]:
-    if not body.strip():
-        return [pa.array([], pa.large_string())] * width
+def _columns(body: _Body, delimiter: str, width: int) -> list[pa.Array]:
     ragged: list[pyarrow.csv.InvalidRow] = []
 
     def on_ragged(row: pyarrow.csv.InvalidRow) -> str:
@@ -111,7 +145,7 @@ def _columns(body: str, delimiter: str, width: int) -> list[pa.Array]:
     parsing.escape_char = "\\" if delimiter == " " else False
     try:
         table = pyarrow.csv.read_csv(
-            pa.BufferReader(body.encode() + b"\n"),
+            body.source,
             pyarrow.csv.ReadOptions(column_names=positions, use_threads=False, block_size=1 << 24),
             parsing,
             pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(positions, pa.string())),
@@ -125,8 +159,8 @@ def _columns(body: str, delimiter: str, width: int) -> list[pa.Array]:
             f"data row {ragged[0].number} has {ragged[0].actual_columns} cells, but there are {width} column "
             f"names: {ragged[0].text[:60]!r}. Mend or remove it, and quote any cell that holds the delimiter."
         ) from None
-    if '"' in body and table.num_rows:
-        if table.columns[-1][-1].as_py().count("\n") > 1 and not body.rstrip().endswith('"'):
+    if body.has_quotes and table.num_rows:
+        if table.columns[-1][-1].as_py().count("\n") > body.breaks_added and not body.ends_with_quote:
             raise InputError(
                 f"data row {table.num_rows} opens a quotation mark that is never closed. Close it."
             )

@@ -12,8 +12,9 @@ from typing import Any
 from cohortq.common.encoding import decode, read_bytes
 from cohortq.common.notes import Note
 from cohortq.errors import InputError, located
-from cohortq.readers.delimited import read_delimited
+from cohortq.readers.delimited import read_delimited, read_large_delimited
 from cohortq.readers.frames import read_parquet
+from cohortq.readers.large_text import large_text
 from cohortq.readers.limits import check_bytes, unpacked
 from cohortq.readers.r_frames import read_r
 from cohortq.readers.raw import RawTable, chosen_sheet
@@ -40,8 +41,11 @@ def read_file(path: Path, options: Source, notes: list[Note]) -> RawTable:
     with located(str(path)):
         if path.is_file():
             check_bytes(path.stat().st_size, path.stat().st_size)
-        content = read_bytes(path)
         kind = path.suffix.lower()
+        may_be_plain = kind not in (*_PACKED, ".zip", *_READERS) and _is_utf8(options.encoding)
+        if may_be_plain and (text := large_text(path)) and (raw := read_large_delimited(text, notes)):
+            return raw
+        content = read_bytes(path)
         try:
             if kind in _PACKED or content.startswith(b"\x1f\x8b"):
                 content = _decompressed(content)
@@ -61,7 +65,13 @@ def read_file(path: Path, options: Source, notes: list[Note]) -> RawTable:
                 f"the file cannot be read as {kind or 'data'} ({error}). If its own program opens it, save it again "
                 "there, or as CSV. If not, it is damaged or cut short."
             ) from None
-        return read_delimited(decode(content, options.encoding, notes), notes)
+        decoded = decode(content, options.encoding, notes)
+        del content  # it may be gigabytes
+        return read_delimited(decoded, notes)
+
+
+def _is_utf8(encoding: str | None) -> bool:
+    return encoding is None or encoding.lower() in ("utf-8", "utf8")
 
 
 def _decompressed(content: bytes) -> bytes:

@@ -22,7 +22,10 @@ _R_MISSING = np.iinfo(np.int32).min
 def read_parquet(content: bytes) -> RawTable:
     file = pyarrow.parquet.ParquetFile(pa.BufferReader(content))
     check_size(file.metadata.num_rows, file.metadata.num_columns)
-    frame = file.read().to_pandas(integer_object_nulls=True, date_as_object=False)
+    frame = file.read().to_pandas(  # each column is freed as it is converted
+        integer_object_nulls=True, date_as_object=False, split_blocks=True, self_destruct=True
+    )
+    pa.default_memory_pool().release_unused()
     described = (file.schema_arrow.pandas_metadata or {}).get("columns", [])
     for name in (column["name"] for column in described if column["pandas_type"] == "categorical"):
         if name in frame and not isinstance(

@@ -86,7 +86,9 @@ class Column:
 
 def numbers(values: Floats, **meaning: Any) -> Column:
     """With one bit pattern for NaN, and one for 0."""
-    return Column("number", np.where(np.isnan(values), np.nan, values) + 0.0, **meaning)
+    values = values + np.float64(0)
+    values[np.isnan(values)] = np.nan
+    return Column("number", values, **meaning)
 
 
 def unusable(size: int, fault: str) -> Column:

@@ -36,8 +36,13 @@ class Conventions:
 
 def trimmed(text: pa.Array) -> pa.Array:
     """With nulls for what is missing."""
-    text = pc.utf8_trim_whitespace(text.combine_chunks() if isinstance(text, pa.ChunkedArray) else text)
-    return _without(text, MISSING)
+    if isinstance(text, pa.ChunkedArray):  # a chunk at a time, so that a long column is copied only once
+        return pa.chunked_array(map(trimmed, text.chunks), text.type)
+    return _without(pc.utf8_trim_whitespace(text), MISSING)
+
+
+def in_one_piece(text: pa.Array) -> pa.Array:
+    return text.cast(pa.large_string()).combine_chunks() if isinstance(text, pa.ChunkedArray) else text
 
 
 def _without(text: pa.Array, labels: list[str]) -> pa.Array:
@@ -45,7 +50,7 @@ def _without(text: pa.Array, labels: list[str]) -> pa.Array:
 
 
 def as_words(text: pa.Array) -> Words:
-    coded = pc.dictionary_encode(text)
+    coded = pc.dictionary_encode(in_one_piece(text))
     cells = [unicodedata.normalize("NFC", cell) for cell in coded.dictionary.to_pylist()]
     position = {label: k for k, label in enumerate(sorted(set(cells)))}
     codes = np.array([*(position[cell] for cell in cells), -1], dtype=np.int64)
@@ -59,11 +64,13 @@ def numbers_of_labels(column: Column) -> Floats:
 
 
 def text_column(name: str, text: pa.Array, conventions: Conventions) -> Column:
-    """`text` is trimmed."""
     may_be_thousands = conventions.decimal == "," or (
         conventions.decimal is None and conventions.delimiter == ";"
     )
-    values = plain_numbers(text)
+    values = plain_numbers(text)  # the commonest kind of column, which needs no trimming
+    if values is None or may_be_thousands:
+        text = trimmed(text)
+        values = plain_numbers(text)
     if values is not None and not (may_be_thousands and pc.any(pc.match_substring(text, ".")).as_py()):
         return numbers(values, notes=_merged_codes(name, text, values))
     known = _without(text, _NO_VALUE)
@@ -76,6 +83,9 @@ def text_column(name: str, text: pa.Array, conventions: Conventions) -> Column:
 
 def _merged_codes(name: str, text: pa.Array, values: Floats) -> tuple[Note, ...]:
     """Codes such as 0119 and 119 differ, but are one number."""
+    begins_with_0_and_a_digit = pc.and_(pc.greater_equal(text, "00"), pc.less(text, "0:"))
+    if not pc.any(begins_with_0_and_a_digit).as_py():
+        return ()
     padded = pc.match_substring_regex(text, r"^0[0-9]*[1-9]").fill_null(False).to_numpy(zero_copy_only=False)
     if not padded.any() or not len(both := np.intersect1d(values[padded], values[~padded])):
         return ()

@@ -18,10 +18,11 @@ from cohortq.readers.numbers import any_match, matching, plain_numbers, proven_m
 from cohortq.readers.overrides import overridden
 from cohortq.readers.raw import Cells, Factor, RawTable
 from cohortq.readers.table import Column, Table, Words, numbers
-from cohortq.readers.text import Conventions, as_words, text_column, trimmed
+from cohortq.readers.text import Conventions, as_words, in_one_piece, text_column, trimmed
 from cohortq.spec.schema import Source
 
 _LAST_LIKELY_YEAR = 2300
+_ROWS_TO_RELEASE = 1_000_000  # Arrow keeps the memory of text that it has freed, unless it is told
 _WHOLE_AND_EXACT = r"^(0|-?[1-9][0-9]{0,14})$"
 
 
@@ -66,6 +67,9 @@ def typed(
         if (label := " ".join(raw.labels.get(in_the_file, "").split())) not in ("", in_the_file):
             column = replace(column, label=label)
         _add(columns, name, column)
+        if len(column.missing) > _ROWS_TO_RELEASE:
+            del cells
+            pa.default_memory_pool().release_unused()
     return _without_empty_rows(columns, notes)
 
 
@@ -75,7 +79,7 @@ def _read_as_one(raw: RawTable, names: list[str], positions: list[int], conventi
     if len(untyped) < 2:
         return
     texts = [trimmed(cells.text if isinstance(cells, Factor) else cells) for cells in untyped.values()]
-    joined = pa.concat_arrays([text.cast(pa.large_string()) for text in texts])
+    joined = pa.concat_arrays([in_one_piece(text).cast(pa.large_string()) for text in texts])
     first, *_, last = untyped
     model = untyped[first]
     name = f"{names[first]} to {names[last]}"
@@ -101,7 +105,7 @@ def _usual_mark(raw: RawTable, names: list[str], id: str | None) -> str | None:
 def _column(name: str, cells: Cells, conventions: Conventions) -> Column:
     if isinstance(cells, Factor):
         return _category(name, cells, conventions)
-    column = cells if isinstance(cells, Column) else text_column(name, trimmed(cells), conventions)
+    column = cells if isinstance(cells, Column) else text_column(name, cells, conventions)
     if column.unit:
         return column.noting(information(f"column '{name}' is a duration, and is read in {column.unit}."))
     if column.kind == "date" and not isinstance(column.values, Words):

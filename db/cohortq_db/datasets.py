@@ -42,6 +42,11 @@ def load_dataset(database: Database, key: str, columns: Collection[str] | None =
         ) from None
 
 
+def row_count(database: Database, key: str) -> int:
+    with database.read() as connection:
+        return connection.scalar(select(Dataset.row_count).where(Dataset.hash == key)) or 0
+
+
 def value_labels(database: Database, key: str) -> dict[str, dict[str, float]]:
     """Of each column that has any."""
     return stored.value_labels(_tail(database, key))

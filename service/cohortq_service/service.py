@@ -1,5 +1,6 @@
 """What can be done with studies. The command line and the Python client are two faces of this."""
 
+import gc
 import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing, suppress
@@ -19,7 +20,7 @@ from cohortq_db.studies import Progress
 from cohortq_service.folders import write_folder
 from cohortq_service.standing import Status, statuses
 from cohortq_workers.pool import Pool
-from cohortq_workers.resources import room
+from cohortq_workers.resources import Need, Room, room
 from cohortq_workers.settings import Settings
 
 if TYPE_CHECKING:
@@ -37,6 +38,7 @@ _SECONDS_A_STUDY = 0.02  # watching many must not keep the database busy
 class Service:
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
+        self._needs: dict[int, Need] = {}  # of the studies that it has stored
 
     @cached_property
     def database(self) -> Database:
@@ -61,7 +63,19 @@ class Service:
 
         chunk_size = _whole("chunk_size", chunk_size, 1)
         priority = _whole("priority", priority, -(10**9))
-        return store_study(self.database, study, priority, chunk_size, self.settings.user)
+        stored = store_study(self.database, study, priority, chunk_size, self.settings.user)
+        self._needs[stored] = _need(study.spec, study.plan.rows)
+        return stored
+
+    def room_for(self, study: int) -> Room:
+        """How many workers this machine can give it."""
+        from cohortq_db.datasets import row_count
+
+        if study not in self._needs:
+            spec, dataset = studies.definition(self.database, study)
+            self._needs[study] = _need(spec, 0 if dataset is None else row_count(self.database, dataset))
+        gc.collect()  # the workers prepare the study again, and may need the memory that it had here
+        return room(self._needs[study])
 
     def queue(self) -> None:
         """Send the first chunks now, and find out whether the broker is there. The reconciler does the rest."""
@@ -92,9 +106,10 @@ class Service:
             raise InputError(
                 f"study {study} needs code version {version}. `cohortq rerun {study} --here` computes it anew."
             )
+        workers = workers or self.room_for(study).processes
         with closing(pool or Pool(self.settings)) as running_pool:
             try:
-                return running_pool.run(self.ledger, study, workers or room().processes, relay)
+                return running_pool.run(self.ledger, study, workers, relay)
             except (KeyboardInterrupt, SystemExit) as stop:
                 # It may have come just as a transaction was to end. The workers need its lock to hand back.
                 clear_frames(stop.__traceback__)
@@ -247,6 +262,12 @@ def raise_if_failed(progress: Progress) -> None:
         raise StudyFailed(
             f"study {progress.id} ({progress.name}) was cancelled. `cohortq resume {progress.id}` goes on with it."
         )
+
+
+def _need(spec: "Spec", rows: int) -> Need:
+    from cohortq_workers.plans import can_be_shared
+
+    return Need.of(rows, shared=can_be_shared(spec))
 
 
 def _whole(name: str, given: Any, least: int) -> int | None:

@@ -43,7 +43,7 @@ def test_unused_columns_are_left_out_or_named(named, database, empty_url, store)
 
 def test_a_worker_loads_only_what_the_study_reads(named, database):
     study = store_study(database, prepare_study(named))
-    assert set(Runner(Ledger(database, 60))._prepare(study)._table.columns) == {
+    assert set(Runner(Ledger(database, 60)).plans.of(study)._table.columns) == {
         "id",
         "time",
         "event",

@@ -202,17 +202,23 @@ def test_mistakes_in_starting_a_cluster(shell, monkeypatch):
             "each core",
         ),
         ({"memory/job/memory.limit_in_bytes": str(1300 << 20)}, {}, 2, "cgroup's limit"),
+        ({"meminfo": "MemTotal: 99000000 kB\nMemAvailable:    2000000 kB"}, {}, 3, "memory that is free"),
     ],
 )
 def test_the_tightest_limit_sets_the_number_of_processes(
     tmp_path, monkeypatch, files, variables, processes, reason
 ):
-    files = files | {"membership": "4:memory:/job\n2:cpu,cpuacct:/docker/abc\n0::/job/step"}
+    files = (
+        {"meminfo": "MemAvailable: 99000000 kB"}
+        | files
+        | {"membership": "4:memory:/job\n2:cpu,cpuacct:/docker/abc\n0::/job/step"}
+    )
     for name, text in files.items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text + "\n")
     monkeypatch.setattr(resources, "MEMBERSHIP", tmp_path / "membership")
     monkeypatch.setattr(resources, "HIERARCHY", tmp_path)
+    monkeypatch.setattr(resources, "MEMORY", tmp_path / "meminfo")
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
     for name, value in variables.items():
         monkeypatch.setenv(name, value)

@@ -1,7 +1,7 @@
 """A process of the local pool: python -m cohortq_workers.local_worker NAME.
 
-Its standard input gives the study's id, and is then a lifeline. When that closes, because the parent stopped it
-or died, it hands back its chunk and exits.
+Its standard input gives the study's id and the number of workers, and is then a lifeline. When that closes, because
+the parent stopped it or died, it hands back its chunk and exits.
 """
 
 import gc
@@ -27,14 +27,14 @@ _IDLE_SECONDS = 0.05
 class LocalWorker:
     def __init__(self, name: str) -> None:
         self._name = name
-        self._study = SimpleQueue[int]()
+        self._study = SimpleQueue[list[int]]()
         self._hand_back: Callable[[], None] = lambda: None
         self._claiming = threading.Lock()
 
     def _leave_with_parent(self) -> NoReturn:
         try:
             while line := os.read(0, 32):
-                self._study.put(int(line))
+                self._study.put(list(map(int, line.split())))
             self._claiming.acquire(timeout=2)
             self._hand_back()
         finally:
@@ -44,18 +44,19 @@ class LocalWorker:
         threading.Thread(target=self._leave_with_parent, daemon=True).start()
         gc.disable()  # importing makes many objects and no garbage
         from cohortq.study.plans import warm_up
-        from cohortq_workers.runner import ChunkFailed, Runner, require_same_code
+        from cohortq_workers.plans import require_same_code
+        from cohortq_workers.runner import ChunkFailed, Runner
 
         warm_up(while_=self._study.empty)
         gc.freeze()
         gc.enable()
 
-        study = self._study.get()
+        study, workers = self._study.get()
         settings = Settings.load()
         database = Database(settings.database_url(), settings.silence_seconds)
         ledger = Ledger(database, settings.lease_seconds)
         require_same_code(database.patiently(partial(find, database, study)).code_version)
-        runner = Runner(ledger, settings.chunk_seconds, own_process=True)
+        runner = Runner(ledger, settings.chunk_seconds, own_process=True, shares_plans=workers > 1)
         pause = _IDLE_SECONDS
         while True:
             with self._claiming:

@@ -33,17 +33,9 @@ class Pool:
 
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
-        self._begun = False
         self.ending = f"-of-{secrets.token_hex(6)}"  # of its workers' names
         self._processes: dict[str, subprocess.Popen[bytes]] = {}
         self._start()
-
-    def begin(self, study: int) -> None:
-        """Set the first worker going. `run` does so too, if this has not."""
-        if not self._begun:
-            self._begun = True
-            for process in self._processes.values():
-                _assign(process, study)
 
     def run(self, ledger: Ledger, study: int, workers: int, report: Callable[[Progress], None]) -> Progress:
         """Work on the study until it ends."""
@@ -54,7 +46,8 @@ class Pool:
         idle_deaths = 0
         patiently = ledger.database.patiently
         began = time.monotonic()
-        self.begin(study)
+        for process in self._processes.values():
+            _assign(process, study, workers)
         while (progress := patiently(lambda: find(ledger.database, study))).active:
             patiently(partial(report, progress))
             patiently(ledger.expire_leases)
@@ -67,7 +60,7 @@ class Pool:
             while len(self._processes) < (
                 1 if early else min(workers, max(1, progress.chunks - progress.chunks_done - 1))
             ):
-                _assign(self._start(), study)
+                _assign(self._start(), study, workers)
             time.sleep(_POLL_SECONDS / 4 if early else _POLL_SECONDS)
         report(progress)
         return progress
@@ -107,10 +100,10 @@ class Pool:
         return self._processes[name]
 
 
-def _assign(process: subprocess.Popen[bytes], study: int) -> None:
+def _assign(process: subprocess.Popen[bytes], study: int, workers: int) -> None:
     assert process.stdin is not None
     with suppress(OSError):  # it has died, which the pool will see
-        process.stdin.write(b"%d\n" % study)
+        process.stdin.write(b"%d %d\n" % (study, workers))
 
 
 def _stop(processes: list[subprocess.Popen[bytes]]) -> None:

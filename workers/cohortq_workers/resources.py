@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -9,18 +10,42 @@ from typing import NamedTuple
 
 MEMBERSHIP = Path("/proc/self/cgroup")
 HIERARCHY = Path("/sys/fs/cgroup")
-_BYTES_A_PROCESS = 600 << 20  # the libraries, a small study and the compiler: see docs/speed.md
+MEMORY = Path("/proc/meminfo")
+
+# These err on the large side: see docs/speed.md.
+_BYTES_A_PROCESS = 600 << 20  # the libraries, a small study and the compiler
+_BYTES_A_ROW_PREPARED = 300
+_BYTES_A_ROW_AT_WORK = 100
+
+
+class Need(NamedTuple):
+    """In bytes."""
+
+    once: int
+    each_process: int
+
+    @classmethod
+    def of(cls, rows: int, *, shared: bool) -> "Need":
+        """For a study of so many rows, which is prepared once if it is `shared`."""
+        prepared = rows * _BYTES_A_ROW_PREPARED
+        at_work = _BYTES_A_PROCESS + rows * _BYTES_A_ROW_AT_WORK
+        return cls(prepared, at_work) if shared else cls(0, prepared + at_work)
 
 
 class Room(NamedTuple):
     processes: int
     reason: str  # what sets the number
+    is_set_by_memory: bool = False
 
 
-def room() -> Room:
-    """The tightest limit."""
-    limits = [_cores(), *_slurm_limits(), *_cgroup_limits()]
-    return min(limits, key=lambda limit: limit.processes)
+def room(need: Need | None = None) -> Room:
+    """The tightest limit. Without a `need`, it is for small studies."""
+    once, each_process = need or Need(0, _BYTES_A_PROCESS)
+    in_memory = [
+        Room(max(1, (size - once) // each_process), f"as many as fit in {size >> 20:,} MB, {source}", True)
+        for size, source in _memory_limits()
+    ]
+    return min([_cores(), *_core_limits(), *in_memory], key=lambda limit: limit.processes)
 
 
 def _cores() -> Room:
@@ -28,32 +53,36 @@ def _cores() -> Room:
     return Room(cores, "one for each core")
 
 
-def _in_memory(size: int, source: str) -> Room:
-    return Room(max(1, size // _BYTES_A_PROCESS), f"as many as fit in {size >> 20:,} MB, {source}")
+def _slurm(name: str) -> int:
+    given = os.environ.get(f"SLURM_{name}", "")
+    return int(given) if given.isdecimal() else 0
 
 
-def _slurm_limits() -> Iterator[Room]:
-    def number(name: str) -> int:
-        given = os.environ.get(name, "")
-        return int(given) if given.isdecimal() else 0
-
-    if cores := number("SLURM_CPUS_PER_TASK"):
+def _core_limits() -> Iterator[Room]:
+    """Cgroups 1 and 2 name their files differently. A file that is missing, or says "max" or -1, sets no limit."""
+    if cores := _slurm("CPUS_PER_TASK"):
         yield Room(cores, "as SLURM_CPUS_PER_TASK says")
-    if megabytes := number("SLURM_MEM_PER_NODE") or cores * number("SLURM_MEM_PER_CPU"):
-        yield _in_memory(megabytes << 20, "the SLURM job's memory")
-
-
-def _cgroup_limits() -> Iterator[Room]:
-    """Versions 1 and 2 name their files differently. A file that is missing, or says "max" or -1, sets no limit."""
     for folder in _cgroup_folders():
         for names in (("cpu.max",), ("cpu.cfs_quota_us", "cpu.cfs_period_us")):
             with suppress(OSError, ValueError):
                 quota, period = map(int, " ".join((folder / name).read_text() for name in names).split())
                 if quota > 0:
                     yield Room(math.ceil(quota / period), "as the cgroup's CPU quota allows")
+
+
+def _memory_limits() -> Iterator[tuple[int, str]]:
+    """Each in bytes, with its source."""
+    if megabytes := _slurm("MEM_PER_NODE") or _slurm("CPUS_PER_TASK") * _slurm("MEM_PER_CPU"):
+        yield megabytes << 20, "the SLURM job's memory"
+    for folder in _cgroup_folders():
         for name in ("memory.max", "memory.limit_in_bytes"):
             with suppress(OSError, ValueError):
-                yield _in_memory(int((folder / name).read_text()), "the cgroup's limit")
+                yield int((folder / name).read_text()), "the cgroup's limit"
+    try:
+        if available := re.search(r"MemAvailable:\s*(\d+) kB", MEMORY.read_text()):
+            yield int(available[1]) << 10, "the memory that is free"
+    except OSError:
+        yield os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"), "this machine's memory"
 
 
 def _cgroup_folders() -> Iterator[Path]:

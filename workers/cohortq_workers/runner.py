@@ -1,26 +1,22 @@
 """Running one claimed chunk."""
 
-import gc
 import logging
 import os
 import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from functools import lru_cache, partial
+from functools import partial
 
 from cohortq.common.notes import warning
 from cohortq.errors import CohortqError, ServiceError, shown
-from cohortq.study.plans import columns_wanted, compile_plan
-from cohortq.study.plans.base import Interrupted, Plan
+from cohortq.study.plans.base import Interrupted
 from cohortq.study.summary import summarise
-from cohortq.version import code_version, code_version_on_disk
-from cohortq_db.datasets import load_dataset
-from cohortq_db.dispatch import SHARED_BY
 from cohortq_db.faults import Outage
 from cohortq_db.ledger import Claim, Ledger
 from cohortq_db.results import batches
 from cohortq_db.studies import definition
+from cohortq_workers.plans import Plans
 from cohortq_workers.settings import STOPPED_ON_PURPOSE
 
 logger = logging.getLogger("cohortq")
@@ -33,33 +29,21 @@ class ChunkFailed(Exception):
     """An attempt failed, or found what fails its study. The ledger has the reason."""
 
 
-def require_same_code(version: str) -> None:
-    """Modules are loaded as they are needed, so files that have changed could mix two versions in one result."""
-    if not version == code_version() == code_version_on_disk():
-        raise ServiceError(
-            f"cohortq was changed or reinstalled while it ran, and no longer is code version {version}. "
-            "Start it again, and run the spec as a new study."
-        )
-
-
 class Runner:
     def __init__(
-        self, ledger: Ledger, time_limit: float = float("inf"), *, own_process: bool = False
+        self,
+        ledger: Ledger,
+        time_limit: float = float("inf"),
+        *,
+        own_process: bool = False,
+        shares_plans: bool = False,
     ) -> None:
         """A chunk stops between replicates. If it is stuck within one, a process that is its `own` exits."""
         self._ledger = ledger
         self._database = ledger.database
         self._limit = time_limit
         self._own = own_process
-        self._plan = lru_cache(maxsize=SHARED_BY)(self._prepare)  # a process prepares a study once
-
-    def _prepare(self, study: int) -> Plan:
-        gc.collect()  # the plans that have left the cache hold cycles, and whole cohorts
-        spec, dataset = definition(self._database, study)
-        table = None if dataset is None else load_dataset(self._database, dataset, columns_wanted(spec))
-        plan = compile_plan(spec, table)
-        require_same_code(code_version())
-        return plan
+        self.plans = Plans(ledger.database, ledger.lease_seconds, shared=shares_plans)
 
     def run(self, claim: Claim) -> bool:
         """False if the chunk was cancelled or its lease lost, so that nothing was stored."""
@@ -85,7 +69,7 @@ class Runner:
                 self._ledger.fail(claim, str(error))
             raise
         except MemoryError:  # uncaught, it would end a whole Celery worker
-            self._plan.cache_clear()
+            self.plans.clear()
             reason = "it ran out of memory. Use fewer workers on a machine, or a smaller study."
         except CohortqError as error:
             reason = str(error)
@@ -103,7 +87,7 @@ class Runner:
             summary = summarise(spec, lambda name: batches(self._database, claim.study, [name]))
             errors = [] if summary.further else list(map(str, summary.errors))
             return partial(self._ledger.conclude, claim, summary, time.perf_counter() - began), errors
-        plan = self._plan(claim.study)
+        plan = self.plans.of(claim.study, stop.is_set)
         began = time.perf_counter()
         if claim.kind == "reference" and plan.parts:
             plan.take_parts(list(batches(self._database, claim.study, None, ["part"])))

@@ -1,6 +1,7 @@
 """The one Celery task. It stands at the top of a module, so that a process that is spawned can import it."""
 
 import logging
+import threading
 from contextlib import suppress
 from functools import cache
 
@@ -11,7 +12,8 @@ from cohortq_db import presence, studies
 from cohortq_db.database import Database
 from cohortq_db.ledger import Ledger
 from cohortq_workers.broker import TASK
-from cohortq_workers.runner import ChunkFailed, Runner, require_same_code
+from cohortq_workers.plans import require_same_code
+from cohortq_workers.runner import ChunkFailed, Runner
 from cohortq_workers.settings import Settings
 
 logger = logging.getLogger("cohortq")
@@ -23,7 +25,8 @@ class _Process:
     def __init__(self, settings: Settings) -> None:
         self._database = Database(settings.database_url(), settings.silence_seconds)
         self._ledger = Ledger(self._database, settings.lease_seconds)
-        self._runner = Runner(self._ledger, settings.chunk_seconds, own_process=True)
+        self._runner = Runner(self._ledger, settings.chunk_seconds, own_process=True, shares_plans=True)
+        threading.Thread(target=self._runner.plans.keep_dropping_ended_studies, daemon=True).start()
         self._was_in_trouble = False
 
     def run(self, chunk: int) -> str:

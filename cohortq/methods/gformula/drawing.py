@@ -17,7 +17,7 @@ _INVERSE_LINKS = {"binary": Op.EXPIT, "count": Op.EXP}
 
 
 class Model:
-    """One regression in one world. Its parameters are laid out as `fitting._Local.parameters` gives them."""
+    """One regression in one world. Its parameters are laid out as `LocalFit.parameters` gives them."""
 
     def __init__(self, world: World, key: tuple[str, int], design: Design, predictors: int) -> None:
         builder = world.builder

@@ -43,10 +43,10 @@ class GFormulaEstimator(Estimator):
         rows = method.rows(cohort)
         followed = rows.sample.followed
         self._notes = [*method.notes, *rows.notes]
-        self._person = cohort.person[followed]
+        self._person = cohort.take(cohort.person, followed)
         self._weighting = Weighting(method.sampler, cohort)
         self._require_fixed(followed)
-        time = cohort.intervals[0][followed]
+        time = cohort.take(cohort.entries, followed)
         self.origin = time.min()
         period = (time - self.origin).astype(np.int64)
         self.periods = int(period.max()) + 1
@@ -55,7 +55,7 @@ class GFormulaEstimator(Estimator):
 
         self.population = self._entrants(rows, period)
         self.fitted = [
-            FittedEquation(form, cohort, rows.fitted[form.place], self.population.cell_rows)
+            FittedEquation(form, cohort, rows.fitted[form.place], self.population.cell_rows, method.context)
             for equation in (*method.variables, *method.causes, *method.measures)
             if equation.kind is not None
             for form in equation.forms
@@ -125,7 +125,7 @@ class GFormulaEstimator(Estimator):
         starts = group_starts(self._person)
         method = self.method
         for name in [*method.cell_columns, *sorted(method.carried)]:
-            if constant_within(self._cohort[name][followed], starts):
+            if constant_within(self._cohort.take(self._cohort[name], followed), starts):
                 continue
             if name in method.cell_columns:
                 raise InputError(
@@ -204,6 +204,21 @@ class GFormulaEstimator(Estimator):
     def full(self) -> Parameters:
         return self._fit(None)
 
+    @cached_property
+    def _observed_tallies(self) -> Tallies:
+        method = self.method
+        measured = {equation.name: as_observed(equation, method.events) for equation in method.measures}
+        return self._observed.tallies(self._weight(None), {**method.loop.described, **measured})
+
+    def read_rows_ahead(self) -> None:
+        self._ready(self.full, "course")
+        _ = self._observed_tallies, self._explained_models
+        if self.method.context.resampled:
+            self._ready(self.full, "risks")
+            self._weight(np.ones(self._cohort.people))
+            for fitted in self.fitted:
+                fitted.keep_sums()
+
     def estimate(self, stream: Stream) -> Estimates:
         return self._point(stream)[0]
 
@@ -228,8 +243,7 @@ class GFormulaEstimator(Estimator):
         else:
             pseudo_people = self.population.pseudo_people(None, self._samples)
             simulated = self._simulate(self.full, "course", pseudo_people, self.periods, stream.key())
-        measured = {equation.name: as_observed(equation, method.events) for equation in method.measures}
-        observed = self._observed.tallies(self._weight(None), {**method.loop.described, **measured})
+        observed = self._observed_tallies
         estimates = self._estimates(simulated, observed)
         with np.errstate(invalid="ignore", divide="ignore"):
             course = report.course(simulated, observed, list(method.loop.described), self.population.sizes())
@@ -309,17 +323,19 @@ class GFormulaEstimator(Estimator):
             simulated |= {key: np.full_like(simulated[key], np.nan) for key in events}
         return Estimates(*self._report.estimates(simulated, observed), failure=" ".join(reasons) or None)
 
+    @cached_property
+    def _explained_models(self) -> Explanation:
+        models = [fitted.explain() for fitted in self.fitted]
+        return Explanation(
+            [*self._misfits_on_first_rows(), *(note for model in models for note in model.notes)],
+            [row for model in models for row in model.coefficients],
+        )
+
     def explain(self, stream: Stream) -> Explanation:
         weights = self._weighting.explain()
-        models = [fitted.explain() for fitted in self.fitted]
-        notes = [
-            *self._point(stream)[1],
-            *weights.notes,
-            *self._notes,
-            *self._misfits_on_first_rows(),
-            *(note for explanation in models for note in explanation.notes),
-        ]
-        table = [*(row for explanation in models for row in explanation.coefficients), *weights.coefficients]
+        models = self._explained_models
+        notes = [*self._point(stream)[1], *weights.notes, *self._notes, *models.notes]
+        table = [*models.coefficients, *weights.coefficients]
         return Explanation(notes, table, self._kept_rows(stream))
 
     def _kept_rows(self, stream: Stream) -> ColumnLists | None:

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cohortq.analysis.coefficients import coefficient_table, fit_notes
-from cohortq.analysis.contract import Explanation
+from cohortq.analysis.coefficients import fit_notes
+from cohortq.analysis.contract import Context, Explanation
 from cohortq.analysis.exposure_past import never_stopped
 from cohortq.common.arrays import Floats, Ints
 from cohortq.common.notes import Note, information
@@ -17,79 +17,62 @@ from cohortq.data.strata import members, stratify, stratum_name
 from cohortq.errors import EstimationError, located
 from cohortq.kernels.matrix import Matrix
 from cohortq.methods.gformula.equations import Equation, Part
+from cohortq.methods.gformula.local_fit import LocalFit, Ranges
+from cohortq.models.blockwise import blockwise_if_large
 from cohortq.models.design import Design
-from cohortq.models.regression import Fit, Regression
+from cohortq.models.regression import Regression
 from cohortq.models.truncated import TruncatedRegression
 from cohortq.results.vocabulary import Coefficient, Key
 
 _BYTES_TO_RELEASE = 8 << 20
 
-
-class _Local:
-    """One regression in one cohort. Analyses of a study that have it in common share it, and its fits."""
-
-    def __init__(self, regression: Regression, person: Ints, values: Floats) -> None:
-        self.regression = regression
-        # Each person's least and greatest value, in rising order: the range of a resample is found from these.
-        starts = np.flatnonzero(np.diff(person, prepend=-1))
-        ends = np.concatenate([np.minimum.reduceat(values, starts), np.maximum.reduceat(values, starts)])
-        self._ends = np.sort(ends)
-        self._owners = np.tile(person[starts], 2)[ends.argsort()]
-        self._last: tuple[Floats | None, Floats | None] | None = None
-
-    @cached_property
-    def full(self) -> Fit:
-        return self.regression.fit(np.ones(self.regression.size))
-
-    def aic(self) -> float:
-        free = np.count_nonzero(~self.full.maximum.aliased) + (self.regression.family == "normal")
-        return 2 * (int(free) - self.regression.log_likelihood(self.full, np.ones(self.regression.size)))
-
-    def parameters(self, counts: Floats | None) -> Floats | None:
-        """What `drawing.Model` reads: coefficients, sigma, the range of the values, and a test for aliasing."""
-        if self._last is None or self._last[0] is not counts:
-            self._last = counts, self._parameters(counts)
-        return self._last[1]
-
-    def _parameters(self, counts: Floats | None) -> Floats | None:
-        fit = self.full
-        ends = self._ends
-        if counts is not None:
-            if not (ends := ends[counts[self._owners] > 0]).size:
-                return None
-            fit = self.regression.refit(counts, fit)
-        beta = self.regression.uncentred(fit.beta)
-        return np.concatenate([beta, [fit.sigma, ends[0], ends[-1]], self.regression.alias_test(fit)])
+Positions = Ints | slice
 
 
 class _Placed(NamedTuple):
     part: int
     cells: Ints
     label: str
-    local: _Local
+    local: LocalFit
 
 
 class FittedEquation:
-    def __init__(self, equation: Equation, cohort: Cohort, rows: Ints, cell_rows: Ints) -> None:
-        """`cell_rows` has a row of each cell of the pseudo-cohort. A cell lies within one level of `by`."""
+    def __init__(
+        self, equation: Equation, cohort: Cohort, rows: Ints, cell_rows: Ints, context: Context
+    ) -> None:
+        """`cell_rows` has a row of each cell of the pseudo-cohort. A cell lies within one level of `by`.
+
+        It checks the data. Nothing is laid out or fitted until it is asked for.
+        """
         self.equation = equation
         self._cohort = cohort
+        self._rows = rows
         self._cell_rows = cell_rows
+        self._context = context
         with located(equation.place):
-            self._parts = equation.parts(cohort, rows)
+            parts = self._parts()
             if equation.is_event:
-                self._require_events(self._parts[0])
-            self._candidates = [self._prepare(k) for k in range(len(equation.designs))]
+                self._require_events(parts[0])
+            elif equation.options.by:
+                self._groups(rows)
         self.work = 1.5 * sum(
-            len(part.rows) * len(d.terms) for part, d in zip(self._parts, equation.designs[0], strict=True)
+            len(part.rows) * len(d.terms) for part, d in zip(parts, equation.designs[0], strict=True)
         )
 
-    def _groups(self, rows: Ints) -> list[tuple[Ints, Ints, str]]:
+    def _parts(self) -> list[Part]:
+        return self.equation.parts(self._cohort, self._rows)
+
+    @cached_property
+    def _candidates(self) -> list[list[_Placed]]:
+        with located(self.equation.place):
+            return [self._prepare(k) for k in range(len(self.equation.designs))]
+
+    def _groups(self, rows: Ints) -> list[tuple[Positions, Ints, str]]:
         """For each level of `by`: its positions in `rows`, its cells, and its name."""
         by = self.equation.options.by
         cells = len(self._cell_rows)
         if not by:
-            return [(np.arange(len(rows)), np.arange(cells), "")]
+            return [(slice(None), np.arange(cells), "")]
         level = stratify(self._cohort, by, np.concatenate([self._cell_rows, rows]))
         return [
             (
@@ -112,7 +95,7 @@ class FittedEquation:
     def _prepare(self, candidate: int) -> list[_Placed]:
         prepared = []
         equation = self.equation
-        for k, (part, design) in enumerate(zip(self._parts, equation.designs[candidate], strict=True)):
+        for k, (part, design) in enumerate(zip(self._parts(), equation.designs[candidate], strict=True)):
             groups = self._groups(part.rows)
             options = equation.options
             model = (
@@ -126,7 +109,7 @@ class FittedEquation:
             )
             key = (*model, hashlib.sha1(part.rows.data).digest(), tuple(design.trees()))
             local_fits = self._cohort.shared(
-                key, partial(self._locals, part, design, [group[0] for group in groups])
+                key, partial(self._locals, k, part, design, [group[0] for group in groups])
             )
             prepared += [
                 _Placed(k, cells, label, local)
@@ -134,32 +117,47 @@ class FittedEquation:
             ]
         return prepared
 
-    def _locals(self, part: Part, design: Design, groups: list[Ints]) -> list[_Local]:
-        x = (
-            design.by_person(self._cohort, part.rows)
-            if len(groups) == 1
-            else design.matrix(self._cohort, part.rows)
-        )
+    def _locals(self, k: int, part: Part, design: Design, groups: list[Positions]) -> list[LocalFit]:
+        """Of part k, in each of the groups."""
+        if len(groups) == 1:
+            return [self._of_everybody(k, part, design)]
+        x = design.matrix(self._cohort, part.rows)
         local_fits = []
         for positions in groups:
-            x_of_group, y = (
-                (x, part.y) if isinstance(x, Matrix) else (x.take(positions, axis=1), part.y[positions])
-            )
             rows = part.rows[positions]
-            person = self._cohort.person[rows]
-            regression = self._regression(part, design, x_of_group, y, rows)
-            local_fits.append(_Local(regression, person, self._cohort[self.equation.name][rows]))
-            if isinstance(x, Matrix) and regression.sums_suffice and x.varying.nbytes > _BYTES_TO_RELEASE:
-                regression.release_rows(
-                    local_fits[0].full, partial(design.by_person, self._cohort, part.rows)
-                )
+            regression = self._regression(
+                part, design, np.ascontiguousarray(x[:, positions]), part.y[positions], rows
+            )
+            local_fits.append(self._local(regression, design, rows))
         return local_fits
+
+    def _of_everybody(self, k: int, part: Part, design: Design) -> LocalFit:
+        matrix = partial(design.by_person, self._cohort, part.rows)
+
+        def y() -> Floats:
+            return self._parts()[k].y
+
+        blockwise = None
+        if self.equation.kind != "truncated_normal":
+            blockwise = blockwise_if_large(part.family, design, self._cohort, part.rows, y)
+        regression = blockwise or self._regression(part, design, matrix(), part.y, part.rows)
+        local = self._local(regression, design, part.rows)
+        if blockwise or (regression.refits_by_sums and regression.matrix.varying.nbytes > _BYTES_TO_RELEASE):
+            local.finish_with_rows(self._context)
+            if not self._context.resampled or regression.family == "normal":
+                regression.release_rows(matrix, y)
+        return local
+
+    def _local(self, regression: Regression, design: Design, rows: Ints) -> LocalFit:
+        cohort = self._cohort
+        ranges = Ranges(cohort.person[rows], cohort[self.equation.name][rows])
+        return LocalFit(regression, ranges, design, self._terms(design))
 
     def _regression(
         self, part: Part, design: Design, x: Floats | Matrix, y: Floats, rows: Ints
     ) -> Regression:
         options = self.equation.options
-        person = self._cohort.person[rows]
+        person = self._cohort.take(self._cohort.person, rows)
         sampling = self._cohort.sampling_weights_if_any(rows)
         if options.type == "truncated_normal":
             low = -math.inf if options.lower is None else options.lower
@@ -190,14 +188,21 @@ class FittedEquation:
 
     def parameters(self, counts: Floats | None) -> list[tuple[int, Ints, Floats]]:
         """For each part and cohort that has rows: the part, its cells and its parameters."""
+        candidates = self._candidates
         try:
             of_parts = [
-                (part, cells, local.parameters(counts))
-                for part, cells, _, local in self._candidates[self.chosen]
+                (part, cells, local.parameters(counts)) for part, cells, _, local in candidates[self.chosen]
             ]
         except EstimationError as error:
             raise EstimationError(f"{self.equation.place}: {error}") from None
         return [(part, cells, values) for part, cells, values in of_parts if values is not None]
+
+    def keep_sums(self) -> None:
+        """Those that the first resample would make."""
+        for placed in self._candidates[self.chosen]:
+            regression = placed.local.regression
+            if regression.refits_by_sums and not placed.local.full.separated:
+                regression.keep_sums(placed.local.full)
 
     def aliased(self, fitted: list[tuple[int, Ints, Floats]]) -> bool:
         """Whether any of these parameters ends in a test for aliasing that is not all 0."""
@@ -216,15 +221,18 @@ class FittedEquation:
 
     def terms(self, part: int) -> list[str]:
         """The names of the coefficients."""
+        return self._terms(self.design(part))
+
+    def _terms(self, design: Design) -> list[str]:
         equation = self.equation
-        terms = self.design(part).terms
+        terms = design.terms
         levels = [self._cohort.scope.label(equation.name, level) for level in equation.levels[1:]]
         return [f"{level}: {term}" for level in levels for term in terms] or terms
 
     def explain(self) -> Explanation:
         equation = self.equation
         notes = []
-        table = []
+        table: list[Coefficient] = []
         if self.criteria:
             notes.append(
                 information(
@@ -235,24 +243,14 @@ class FittedEquation:
             name = equation.place + (" (any)", " (amount)")[part] * (equation.kind == "zero_inflated")
             terms = self.terms(part)
             notes += fit_notes(f"one fit or more of {name}" if label else name, terms, local.full)
-            name += label
-            table += coefficient_table(
-                name,
-                terms,
-                local.regression,
-                local.full,
-                np.ones(local.regression.size),
-                design=self.design(part),
-            )
-            if local.regression.family == "normal":
-                table.append(Coefficient(name, "sigma", local.full.sigma, None))
+            table += [row._replace(model=name + label) for row in local.coefficients]
         return Explanation([*dict.fromkeys(notes), *self._never_stopped()], table)
 
     def _never_stopped(self) -> list[Note]:
         equation = self.equation
         if equation.kind != "binary" or equation.outcome:
             return []
-        (part,) = self._parts
+        (part,) = self._parts()
         mean = np.empty(len(part.rows))
         for (positions, _, _), placed in zip(
             self._groups(part.rows), self._candidates[self.chosen], strict=True

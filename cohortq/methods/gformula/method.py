@@ -1,9 +1,9 @@
 """A g-formula analysis, compiled."""
 
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import replace
-from functools import cache, cached_property
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -79,7 +79,7 @@ class GFormula(Method):
         self.estimand = Estimand(causes, options.reference, json.dumps(options.strategies))
         self.ratios = self._ratios() if len(self.strategies) > 1 else []
         self.loop = self._loop(periods)
-        self.program = cache(self._program)
+        self._programs: dict[Hashable, Program] = {}
         self.carried = self._carried()
 
     @property
@@ -198,8 +198,10 @@ class GFormula(Method):
                 'value. Give it first_period = "simulated".'
             )
 
-    def _program(self, chosen: tuple[tuple[str, int], ...], detail: Detail, aliased: bool) -> Program:
-        return self.loop.compile(dict(chosen), detail, aliased)[0]
+    def program(self, chosen: tuple[tuple[str, int], ...], detail: Detail, aliased: bool) -> Program:
+        if (key := (chosen, detail, aliased)) not in self._programs:
+            self._programs[key] = self.loop.compile(dict(chosen), detail, aliased)[0]
+        return self._programs[key]
 
     def _check_equations(self, time: str) -> None:
         names = [equation.name for equation in self.equations]
@@ -331,7 +333,8 @@ class GFormula(Method):
         for equation in self.events:
             exposed[equation.name] = spared
             spared = spared & (cohort[equation.name][followed] == 0)
-            fitted |= equation.rows(cohort, followed[exposed[equation.name]], complete, notes)
+            at_risk = sample.rows if equation is self.events[0] else followed[exposed[equation.name]]
+            fitted |= equation.rows(cohort, at_risk, complete, notes)
         for equation in self.measures:
             fitted |= equation.rows(
                 cohort, measured_rows(equation, cohort, followed[spared], notes), complete, notes

@@ -31,7 +31,7 @@ class ObservedCourse:
         self._cohort = cohort
         self._rows = rows
         self._owner = owner
-        self._place = place
+        self._place = place.astype(np.min_scalar_type(math.prod(shape)))
         self._shape = shape
         self._runs = {
             (name, cause): Runs(owner[chosen], place[chosen], shape[0] * shape[1])
@@ -42,15 +42,15 @@ class ObservedCourse:
     def tallies(self, weight: Floats, described: Mapping[str, Expression]) -> dict[Hashable, Floats]:
         totals: dict[Hashable, Floats] = {key: runs.total(weight) for key, runs in self._runs.items()}
         for label, tree in described.items():
-            values = evaluate(tree, self._cohort)[self._rows]
-            known = np.flatnonzero(np.isfinite(values))
-            values = values[known]
+            values = self._cohort.take(evaluate(tree, self._cohort), self._rows)
+            is_known = np.isfinite(values)
+            known = slice(None) if is_known.all() else is_known
             row_weight = weight[self._owner[known]]
-            place = self._place[known]
-            for name, power in (("rows", 0), ("sum", 1), ("squares", 2)):
-                totals[name, label] = np.bincount(
-                    place, row_weight * values**power, math.prod(self._shape)
-                ).astype(float)
+            of_rows = np.bincount(self._place[known], row_weight, math.prod(self._shape))
+            totals["rows", label] = of_rows.astype(float)
+            for name, power in (("sum", 1), ("squares", 2)):
+                sums = np.bincount(self._place[known], row_weight * values[known] ** power, len(of_rows))
+                totals[name, label] = sums.astype(float)
         return {key: sums.reshape(self._shape) for key, sums in totals.items()}
 
 

@@ -68,6 +68,11 @@ class Plan(ABC):
         return words_of(self.spec)
 
     @property
+    @abstractmethod
+    def rows(self) -> int:
+        """About how many a worker holds at a time. It is known after `check`."""
+
+    @property
     def parts(self) -> int:
         """Pieces of the full-data estimates that workers compute first."""
         return 0

@@ -1,13 +1,14 @@
 """The plan of a study of a cohort: full-data estimates, and resamples."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from cohortq.analysis.contract import Estimator
-from cohortq.analysis.speedups import EstimatesInParts
+from cohortq.analysis.speedups import EstimatesInParts, ReadsRowsAhead
 from cohortq.common.arrays import Floats
 from cohortq.common.notes import Note
 from cohortq.data.build import build_cohorts
@@ -19,6 +20,7 @@ from cohortq.errors import EstimationError, InputError, counted, located
 from cohortq.language.calendar import written_date
 from cohortq.readers.table import Table
 from cohortq.results.batch import Batch
+from cohortq.results.description import Description
 from cohortq.results.vocabulary import Key
 from cohortq.spec.schema import Spec
 from cohortq.spec.words import endings
@@ -27,6 +29,13 @@ from cohortq.study.describing import describe_study
 from cohortq.study.imputation import ImputedEstimator
 from cohortq.study.plans.base import OVERHEAD, WORK_A_SECOND, Plan, in_analysis, one_thread
 from cohortq.study.resampling import Resampler
+
+
+class _FromRows(NamedTuple):
+    """What the full-data estimates come with, if no analysis fails."""
+
+    doubts: list[Note]
+    description: Description
 
 
 class CohortPlan(Plan):
@@ -43,6 +52,7 @@ class CohortPlan(Plan):
         self.methods = self._compile(self.cohort)
         self._table = table
         self._estimators: dict[str, Estimator] = {}
+        self._ahead: _FromRows | None = None
 
     def estimator(self, name: str) -> Estimator:
         if name not in self._estimators:
@@ -51,6 +61,10 @@ class CohortPlan(Plan):
                 ImputedEstimator(method, self.copies) if self.copies[1:] else method.reference
             )
         return self._estimators[name]
+
+    @property
+    def rows(self) -> int:
+        return sum(cohort.most_rows for cohort in self.copies)
 
     @property
     def columns_used(self) -> set[str]:
@@ -153,16 +167,34 @@ class CohortPlan(Plan):
         batch.simulated = {
             name: explanation.simulated for name, explanation in explained.items() if explanation.simulated
         }
-        batch.notes = self.doubts()
+        batch.notes = self.doubts() if self._ahead is None else list(self._ahead.doubts)
         batch.notes += [
             note.about(name) for name, explanation in explained.items() for note in explanation.notes
         ]
         batch.coefficients = [
             (name, row) for name, explanation in explained.items() for row in explanation.coefficients
         ]
-        estimated = {name: self.methods[name] for name in explained}
-        batch.description = describe_study(self.spec, self._table, self.copies, estimated)
+        is_known = self._ahead is not None and len(explained) == len(self.methods)
+        batch.description = (
+            self._ahead.description if self._ahead and is_known else self._description(explained)
+        )
         return batch
+
+    def _description(self, analyses: Iterable[str]) -> Description:
+        methods = {name: self.methods[name] for name in analyses}
+        return describe_study(self.spec, self._table, self.copies, methods)
+
+    def prepare_for_sharing(self) -> None:
+        """Do now what each worker would otherwise do, and keep, for itself. No result depends on it."""
+        estimators = list(map(self.estimator, self.methods))
+        ahead = [estimator for estimator in estimators if isinstance(estimator, ReadsRowsAhead)]
+        if len(ahead) == len(estimators):
+            with one_thread(), np.errstate(over="ignore"), suppress(EstimationError, InputError):
+                for estimator in ahead:
+                    estimator.read_rows_ahead()
+                self._ahead = _FromRows(self.doubts(), self._description(self.methods))
+        elif self.replicates:
+            self.run("", 1, 1)  # for what the first resample lays out and fits
 
     def counts(self, replicate: int) -> Floats:
         return self.resampler.counts(self._stream("", replicate, "data").generator())

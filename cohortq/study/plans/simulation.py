@@ -102,6 +102,10 @@ class SimulationPlan(Plan):
             self._discarded = 0
             gc.collect()
 
+    @property
+    def rows(self) -> int:
+        return 0 if self._current is None else self._current[1].pilot.most_rows
+
     def check(self) -> float:
         most = 0.0
         for name in self.scenarios:

@@ -10,7 +10,7 @@ import typer
 
 from cohortq.errors import InputError, counted
 from cohortq_service.cli.common import Workers, opened, say
-from cohortq_workers.resources import room
+from cohortq_workers.resources import Room, room
 from cohortq_workers.settings import Settings
 
 Port = Annotated[int, typer.Option(min=1, max=65535, help="Flower's port.")]
@@ -56,7 +56,7 @@ def worker(
     """Run one Celery worker."""
     from cohortq_workers.celery_worker import run_worker
 
-    processes, reason = (workers, "as --workers says") if workers else room()
+    processes, reason, _ = Room(workers, "as --workers says") if workers else room()
     started = f"The worker runs {counted(processes, 'chunk')} at a time: {reason}."
     run_worker(Settings.load(), processes, "INFO" if verbose else "WARNING", lambda: say(started))
 

@@ -1,6 +1,5 @@
 """Commands that take a spec."""
 
-import gc
 import json
 import shlex
 import sys
@@ -154,8 +153,6 @@ def run(
     """Run a study on this machine and print its results. Running it again resumes it."""
     with closing(Pool(Settings.load())) as pool, opened() as service:
         study = service.store(_prepare(spec, overrides), chunk_size=chunk_size)
-        pool.begin(study)
-        gc.collect()  # the workers prepare the study for themselves, and may need this memory
         run_here(service, study, workers, style, pool)
 
 
@@ -165,9 +162,12 @@ def run_here(
     from cohortq_service.progress import show_progress
     from cohortq_service.service import raise_if_failed
 
+    room = service.room_for(study)
+    if workers is None and room.is_set_by_memory:
+        say(f"Using {counted(room.processes, 'worker')}: {room.reason}. --workers overrides that.")
     try:
         with show_progress() as report:
-            progress = service.run(study, workers, report, pool)
+            progress = service.run(study, workers or room.processes, report, pool)
     except KeyboardInterrupt:
         say("Stopped. Finished chunks are kept: the same command resumes the study.")
         raise
