@@ -76,7 +76,6 @@ def _needed(builder: Builder) -> tuple[list[Value], list[Memory]]:
 
 class _Linker:
     def __init__(self, builder: Builder, live: list[Value], memories: list[Memory]) -> None:
-        self._zero = builder.zero
         self._memories = memories
         self._once = [value for value in live if value.pace == Pace.FIXED]
         self._each = [value for value in live if value.pace != Pace.FIXED and value.op is not None]
@@ -84,6 +83,7 @@ class _Linker:
         self._instructions: list[list[int]] = []
         self._terms: list[tuple[int, int]] = [(0, 0)]
         self._register: dict[Value | Memory, int] = {}
+        self._computed_in: dict[Value, Memory] = {}  # values that are written straight into a history
         self._registers = 0
         # One register more than the history is long, so that the one written is never one that is read.
         for memory in memories:
@@ -101,6 +101,8 @@ class _Linker:
     def _slot(self, value: Value) -> int:
         if value.memory is not None:
             return self._recalled(value.memory, value.number)
+        if value in self._computed_in:
+            return self._recalled(self._computed_in[value], 0)
         return self._slots.setdefault((self._register[value], 1, 0), len(self._slots))
 
     def _emit(self, op: Op, target: int, operands: tuple[Value, ...], number: int = 0) -> None:
@@ -108,19 +110,18 @@ class _Linker:
             [op, target, *map(self._slot, operands), *[0] * (4 - len(operands)), number]
         )
 
-    def _compute(self, value: Value, register: int) -> None:
+    def _compute(self, value: Value) -> None:
         assert value.op is not None
-        self._register[value] = register
         if value.op != Op.LINEAR:
             return self._emit(value.op, self._slot(value), value.operands, value.number)
         terms = list(zip(value.coefficients, map(self._slot, value.operands[1:]), strict=True))
-        terms += [(self._zero.number, self._slot(self._zero))] * (-len(terms) % 4)
         self._emit(Op.LINEAR, self._slot(value), value.operands[:1], len(self._terms))
         self._terms += [(len(terms), 0), *terms]
 
     def code(self) -> Code:
         for value in self._once:
-            self._compute(value, self._new())
+            self._register[value] = self._new()
+            self._compute(value)
         for memory in self._memories:
             for back, value in memory.before.items():
                 self._emit(Op.COPY, self._recalled(memory, back), (value,))
@@ -140,10 +141,15 @@ class _Linker:
         for memory in self._memories:
             kept.setdefault(memory.now, []).append(memory)
         for value in [*(now for now in kept if now is not None and now not in computed), *self._each]:
+            memories = kept.get(value, [])
             if value in computed:
-                self._compute(value, free.pop() if free else self._new())
-            for memory in kept.get(value, ()):
+                if memories:
+                    self._computed_in[value], *memories = memories
+                else:
+                    self._register[value] = free.pop() if free else self._new()
+                self._compute(value)
+            for memory in memories:
                 self._emit(Op.COPY, self._recalled(memory, 0), (value,))
             if value in computed:
                 spent = [v for v in dict.fromkeys((*value.operands, value)) if last.get(v, value) is value]
-                free += [self._register[v] for v in spent if v in computed]
+                free += [self._register[v] for v in spent if v in computed and v not in self._computed_in]

@@ -83,6 +83,7 @@ class World:
         self.changed: Value | None = None  # whether the strategy has altered anything in this period
         self.changes: dict[str, Value] = {}  # the same, for each variable that it sets
         self.undetermined: Value | None = None  # whether a prediction has gone where no data went
+        self.never_true: Collection[Expression] = ()  # conditions that need no watching
         self.acting: Expression | None = None  # when the rules apply, if not always
         self._time = builder.apply(Op.ADD, builder.input(Observed(Name(layout.time))), builder.step())
         self._now: dict[str, Value] = {}

@@ -60,9 +60,20 @@ def _ratio(x: float, series: tuple[tuple[float, ...], tuple[float, ...]]) -> tup
 
 @inlined
 def probit(p: float) -> float:
-    """The standard normal quantile. All three pieces are computed, so that a loop of it has no branch."""
+    """The standard normal quantile."""
+    return probit_at(p, tail_depth(p))
+
+
+@inlined
+def tail_depth(p: float) -> float:
+    """sqrt(-log(p)), or the same of 1 - p if that is less."""
+    return math.sqrt(-log(p if p < 0.5 else 1.0 - p))
+
+
+@inlined
+def probit_at(p: float, root: float) -> float:
+    """`root` is its `tail_depth`. All three pieces are computed, so that a loop of it has no branch."""
     q = p - 0.5
-    root = math.sqrt(-log(p if q < 0.0 else 1.0 - p))
     middle = _ratio(0.180625 - q * q, _MIDDLE)
     tail = _ratio(root - 1.6, _TAIL)
     far = _ratio(root - 5.0, _FAR_TAIL)

@@ -7,7 +7,7 @@ same whatever the width of the processor's registers.
 from typing import Any
 
 from cohortq.kernels.jit import inlined
-from cohortq.kernels.llvm import filled, lanes_fma, load, total
+from cohortq.kernels.llvm import WIDTH, filled, lanes_fma, load, store, total
 
 Lanes = Any
 Four = tuple[Lanes, Lanes, Lanes, Lanes]
@@ -30,6 +30,21 @@ def load_four(x: Any, first: int, at: int) -> Four:
         load(x, min(first + 2, last) * n + at),
         load(x, min(first + 3, last) * n + at),
     )
+
+
+@inlined
+def load_run(x: Any, at: Any) -> Four:
+    """The items that follow one another from `at`."""
+    return load(x, at), load(x, at + WIDTH), load(x, at + 2 * WIDTH), load(x, at + 3 * WIDTH)
+
+
+@inlined
+def store_run(x: Any, at: Any, values: Four) -> None:
+    """The reverse of `load_run`."""
+    store(x, at, values[0])
+    store(x, at + WIDTH, values[1])
+    store(x, at + 2 * WIDTH, values[2])
+    store(x, at + 3 * WIDTH, values[3])
 
 
 @inlined

@@ -134,6 +134,19 @@ def _type_store(_: Any, array: Any, at: Any, value: Any) -> Any:
     return (types.none(array, types.int64, _LANES), generate) if _is_plain(array) else None
 
 
+def _type_prefetch(_: Any, array: Any, at: Any) -> Any:
+    """Start to bring an item into the cache. It may lie beyond the array, and no result depends on it."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address = builder.bitcast(_place(context, builder, signature, values), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, _INDEX, _INDEX, _INDEX])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, _INDEX(0), _INDEX(2), _INDEX(1)])  # to read, to level 2, as data
+        return context.get_dummy_value()
+
+    return (types.none(array, types.int64), generate) if _is_plain(array) else None
+
+
 def _type_filled(_: Any, x: Any) -> Any:
     return _LANES(types.float64), lambda _, builder, __, x: _repeated(builder, x[0], WIDTH)
 
@@ -174,6 +187,7 @@ bits = intrinsic(_type_bits)
 from_bits = intrinsic(_type_from_bits)
 widen = intrinsic(_type_widen)
 lane_dot = intrinsic(_type_lane_dot)
+prefetch = intrinsic(_type_prefetch)
 
 # On Lanes.
 load = intrinsic(_type_load)

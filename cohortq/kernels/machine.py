@@ -11,12 +11,23 @@ from typing import NamedTuple
 import numpy as np
 
 from cohortq.common.arrays import Floats, Ints
-from cohortq.kernels.distributions import mix, poisson_quantile, probit, truncated_probit, uniform
+from cohortq.kernels.distributions import (
+    mix,
+    poisson_quantile,
+    probit_at,
+    tail_depth,
+    truncated_probit,
+    uniform,
+)
 from cohortq.kernels.jit import inlined, kernel, lean
-from cohortq.kernels.llvm import fma, widen
+from cohortq.kernels.lanes import fma_four, load_run, store_run
+from cohortq.kernels.llvm import WIDTH, filled, widen
 from cohortq.kernels.vector import aligned, dot, exp, expit, log
 
 LANES = 256
+_STRIDE = (
+    LANES + WIDTH
+)  # of the registers. At a power of two, the processor would take loads for clashes with stores
 
 
 class Op(IntEnum):
@@ -64,7 +75,7 @@ class Op(IntEnum):
 class Code(NamedTuple):
     instructions: Ints  # (n, 7): op, the slot written, four slots read, a number
     loop: int  # those before this one run once a block, and the rest once a period
-    terms: Ints  # (n, 2): the parameter and the slot of each term of LINEAR, which takes them in fours
+    terms: Ints  # (n, 2): the parameter and the slot of each term of LINEAR
     slots: (
         Ints  # (n, 3): first register, number of registers, periods back. A history goes round its registers
     )
@@ -77,6 +88,21 @@ class PseudoPeople(NamedTuple):
     person: Ints  # for each place, a column of the inputs. A person drawn twice has two places
     segments: Ints  # (n, 4): cell, first period, and a range of places that share those
     copies: Ints  # (cells, 2): a range of copy numbers
+
+
+class _Block(NamedTuple):
+    """Room for the pseudo-people who are followed together."""
+
+    registers: Floats  # (registers, _STRIDE)
+    at: np.ndarray  # each slot's register in this period
+    ones: Floats
+    person: Ints
+    counter: np.ndarray  # of each one's random numbers
+
+
+@inlined
+def _padded(lanes: int) -> int:
+    return (lanes + 15) // 16 * 16
 
 
 @inlined
@@ -172,12 +198,14 @@ def _arithmetic(op: int, r: Floats, o: int, a: int, b: int, c: int, n: int) -> N
             x = r[a, i]
             y = r[b, i]
             r[o, i] = 0.0 if x == 0.0 else x * y
-    else:
+    else:  # in two short loops, of which the processor can overlap more turns than of one long loop
         for i in range(n):
-            r[o, i] = probit(r[a, i])
+            r[o, i] = tail_depth(r[a, i])
+        for i in range(n):
+            r[o, i] = probit_at(r[a, i], r[o, i])
 
 
-@kernel
+@lean
 def _one_by_one(op: int, r: Floats, o: int, a: int, b: int, c: int, d: int, n: int) -> None:
     for i in range(n):
         x = r[a, i]
@@ -202,20 +230,13 @@ def _linear(
 ) -> None:
     """terms[first] holds the number of terms that follow. An infinite sum is missing: no model can use it."""
     widen()
-    for i in range(n):
-        r[o, i] = r[start, i]
-    for k in range(first + 1, first + 1 + terms[first, 0], 4):
-        p = parameters[terms[k, 0]]
-        q = parameters[terms[k + 1, 0]]
-        s = parameters[terms[k + 2, 0]]
-        t = parameters[terms[k + 3, 0]]
-        a = at[terms[k, 1]]
-        b = at[terms[k + 1, 1]]
-        c = at[terms[k + 2, 1]]
-        d = at[terms[k + 3, 1]]
-        for i in range(n):
-            total = fma(t, r[d, i], fma(s, r[c, i], fma(q, r[b, i], fma(p, r[a, i], r[o, i]))))
-            r[o, i] = total + (total - total)
+    zero = filled(0.0)
+    for lane in range(0, n, 4 * WIDTH):
+        sums = load_run(r, np.int64(start) * _STRIDE + lane)
+        for k in range(first + 1, first + 1 + terms[first, 0]):
+            column = load_run(r, np.int64(at[terms[k, 1]]) * _STRIDE + lane)
+            sums = fma_four(filled(parameters[terms[k, 0]]), column, sums)
+        store_run(r, np.int64(o) * _STRIDE + lane, fma_four(zero, sums, sums))
 
 
 @kernel
@@ -234,64 +255,89 @@ def simulate(
     pseudo-people), in order of segment, place and copy. A random number depends on the key, its stream, the
     period, the place and the copy, and not on the block or on what else the program does.
     """
-    widen()
-    r = aligned(code.registers * LANES).reshape(code.registers, LANES)
-    at = np.zeros(len(code.slots), np.uint64)
-    ones = np.ones(LANES)
-    person = np.zeros(LANES, np.int64)
-    counter = np.zeros(LANES, np.uint64)
+    r = aligned(code.registers * _STRIDE).reshape(code.registers, _STRIDE)
+    block = _Block(
+        r,
+        np.zeros(len(code.slots), np.uint64),
+        np.ones(LANES),
+        np.zeros(LANES, np.int64),
+        np.zeros(LANES, np.uint64),
+    )
     done = 0
     for segment in range(len(pseudo_people.segments)):
         cell, entry, low, high = pseudo_people.segments[segment]
         copies = pseudo_people.copies[cell, 1] - pseudo_people.copies[cell, 0]
-        cell_parameters = parameters[cell]
         for first in range(0, (high - low) * copies, LANES):
             present = min(LANES, (high - low) * copies - first)
-            n = (present + 15) // 16 * 16
-            for i in range(n):
+            for i in range(_padded(present)):
                 place, copy = divmod(first + min(i, present - 1), copies)
-                person[i] = pseudo_people.person[low + place]
-                counter[i] = (pseudo_people.copies[cell, 0] + copy) * len(pseudo_people.person) + low + place
-            stopped = False
-            for period in range(entry, tallies.shape[2]):
-                for slot in range(len(at)):
-                    base = code.slots[slot, 0]
-                    size = code.slots[slot, 1]
-                    at[slot] = base if size == 1 else base + (period - entry - code.slots[slot, 2]) % size
-                for line in range(0 if period == entry else code.loop, len(code.instructions)):
-                    op = code.instructions[line, 0]
-                    number = code.instructions[line, 6]
-                    o = at[code.instructions[line, 1]]
-                    a = at[code.instructions[line, 2]]
-                    b = at[code.instructions[line, 3]]
-                    c = at[code.instructions[line, 4]]
-                    if op >= Op.FLOOR_DIVIDE:
-                        _one_by_one(op, r, o, a, b, c, at[code.instructions[line, 5]], n)
-                    elif op >= Op.COPY:
-                        _arithmetic(op, r, o, a, b, c, n)
-                    elif op == Op.LINEAR:
-                        _linear(r, o, a, code.terms, at, cell_parameters, number, n)
-                    elif op == Op.RANDOM:
-                        stream = mix(mix(key, np.uint64(number)), np.uint64(period))
-                        for i in range(n):
-                            r[o, i] = uniform(stream, counter[i])
-                    elif op == Op.TALLY:
-                        tallies[cell, number, period] += dot(ones[:n], r[a])
-                    elif op == Op.STOP:
-                        stopped = dot(ones[:n], r[a]) == 0.0
-                    elif op == Op.RECORD:
-                        for i in range(present):
-                            records[number, period, done + i] = r[a, i]
-                    elif op == Op.INPUT:
-                        for i in range(n):
-                            r[o, i] = inputs[number, person[i]]
-                    elif op == Op.PRESENT:
-                        for i in range(n):
-                            r[o, i] = i < present
-                    else:
-                        value = cell_parameters[number] if op == Op.PARAMETER else float(period - entry)
-                        for i in range(n):
-                            r[o, i] = value
-                if stopped:
-                    break
+                block.person[i] = pseudo_people.person[low + place]
+                block.counter[i] = (
+                    (pseudo_people.copies[cell, 0] + copy) * len(pseudo_people.person) + low + place
+                )
+            _follow(code, parameters[cell], inputs, block, present, entry, key, tallies[cell], records, done)
             done += present
+
+
+@lean
+def _follow(
+    code: Code,
+    parameters: Floats,
+    inputs: Floats,
+    block: _Block,
+    present: int,
+    entry: int,
+    key: np.uint64,
+    tallies: Floats,
+    records: Floats,
+    done: int,
+) -> None:
+    """One block, from its entry to the last period. `done` pseudo-people came before it."""
+    widen()
+    r, at, ones, person, counter = block
+    n = _padded(present)
+    stopped = False
+    for slot in range(len(at)):
+        base, size, back = code.slots[slot, 0], code.slots[slot, 1], code.slots[slot, 2]
+        at[slot] = base + (-back) % size
+    for period in range(entry, tallies.shape[1]):
+        for line in range(0 if period == entry else code.loop, len(code.instructions)):
+            op = code.instructions[line, 0]
+            number = code.instructions[line, 6]
+            o = at[code.instructions[line, 1]]
+            a = at[code.instructions[line, 2]]
+            b = at[code.instructions[line, 3]]
+            c = at[code.instructions[line, 4]]
+            if op >= Op.FLOOR_DIVIDE:
+                _one_by_one(op, r, o, a, b, c, at[code.instructions[line, 5]], n)
+            elif op >= Op.COPY:
+                _arithmetic(op, r, o, a, b, c, n)
+            elif op == Op.LINEAR:
+                _linear(r, o, a, code.terms, at, parameters, number, n)
+            elif op == Op.RANDOM:
+                stream = mix(mix(key, np.uint64(number)), np.uint64(period))
+                for i in range(n):
+                    r[o, i] = uniform(stream, counter[i])
+            elif op == Op.TALLY:
+                tallies[number, period] += dot(ones[:n], r[a])
+            elif op == Op.STOP:
+                stopped = dot(ones[:n], r[a]) == 0.0
+            elif op == Op.RECORD:
+                for i in range(present):
+                    records[number, period, done + i] = r[a, i]
+            elif op == Op.INPUT:
+                for i in range(n):
+                    r[o, i] = inputs[number, person[i]]
+            elif op == Op.PRESENT:
+                for i in range(n):
+                    r[o, i] = i < present
+            else:
+                value = parameters[number] if op == Op.PARAMETER else float(period - entry)
+                for i in range(n):
+                    r[o, i] = value
+        if stopped:
+            return
+        for slot in range(len(at)):  # each history moves on by one register
+            base = code.slots[slot, 0]
+            following = np.int64(at[slot]) + 1
+            at[slot] = following if following < base + code.slots[slot, 1] else base

@@ -12,10 +12,23 @@ from cohortq.common.arrays import Floats, Ints
 from cohortq.kernels.glm import LOGISTIC, NORMAL, logistic_terms
 from cohortq.kernels.jit import kernel, lean
 from cohortq.kernels.lanes import fma_four, four_zeros, load_four, total_four
-from cohortq.kernels.llvm import WIDTH, between, filled, lanes_fma, load, plus, store, times, total, widen
+from cohortq.kernels.llvm import (
+    WIDTH,
+    between,
+    filled,
+    lanes_fma,
+    load,
+    plus,
+    prefetch,
+    store,
+    times,
+    total,
+    widen,
+)
 from cohortq.kernels.matrix import Matrix, group_predictor, longest_group
 from cohortq.kernels.vector import aligned, dot, exp
 
+_ROWS_AHEAD = 256  # the processor does not foresee reads that skip people
 _TILES = 40  # at a time, so that their rows stay in the first-level cache
 
 
@@ -80,7 +93,9 @@ def _fill(
             for row in range(low, high, WIDTH):
                 room.at[tiles] = at = min(row, rows - WIDTH)
                 eta = filled(base[person])
+                prefetch(y, at + _ROWS_AHEAD)
                 for j in range(len(x)):
+                    prefetch(x, j * rows + at + _ROWS_AHEAD)
                     eta = lanes_fma(filled(slopes[j]), load(x, j * rows + at), eta)
                 store(room.residual, WIDTH * tiles, between(load(y, at), row - at, high - at))
                 store(room.variance, WIDTH * tiles, between(eta, row - at, high - at))

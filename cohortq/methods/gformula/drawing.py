@@ -28,7 +28,9 @@ class Model:
         self.sigma, self.low, self.high = map(builder.parameter, places[-p - 3 : -p])
         test = builder.linear(places[-p:], columns)
         self.aliased = builder.apply(Op.LESS, builder.one, builder.apply(Op.MULTIPLY, test, test))
-        self.strangers = [world.value(tree) for tree in design.unknown_levels()]
+        self.strangers = [
+            world.value(tree) for tree in design.unknown_levels() if tree not in world.never_true
+        ]
 
 
 class _Form(NamedTuple):

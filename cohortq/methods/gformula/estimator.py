@@ -19,6 +19,8 @@ from cohortq.engine.strategies import NATURAL
 from cohortq.errors import EstimationError, InputError, counted
 from cohortq.kernels.machine import PseudoPeople
 from cohortq.kernels.matrix import constant_within, group_starts
+from cohortq.language.evaluate import evaluate
+from cohortq.language.tree import Expression
 from cohortq.methods.gformula.first_period import misfit_on_first_rows
 from cohortq.methods.gformula.fitting import FittedEquation
 from cohortq.methods.gformula.loop import Detail
@@ -159,8 +161,19 @@ class GFormulaEstimator(Estimator):
     def _ready(self, fits: Parameters, detail: Detail) -> tuple[Program, Floats, Floats]:
         """A resample changes the parameters, never the program."""
         aliased = any(fitted.aliased(fits[fitted.equation.place]) for fitted in self.fitted)
-        program = self.method.program(tuple(self.chosen.items()), detail, aliased)
+        program = self.method.program(tuple(self.chosen.items()), detail, aliased, self._never_true)
         return program, *self.load(program, fits)
+
+    @cached_property
+    def _never_true(self) -> frozenset[Expression]:
+        """Conditions that the loop need not look for in each period, since they hold for no entrant."""
+        rows = self.population.rows
+        entrants = Cohort(
+            self.method.layout, np.arange(len(rows)), lambda name: self._cohort[name][rows], str
+        )
+        return frozenset(
+            tree for tree in self.method.unknown_fixed_levels if not evaluate(tree, entrants).any()
+        )
 
     @property
     def chosen(self) -> dict[str, int]:

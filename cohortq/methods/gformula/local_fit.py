@@ -24,8 +24,15 @@ class Ranges:
         self._ends = np.sort(ends)
         self._owners = np.tile(person[starts], 2)[ends.argsort()]
 
-    def ends(self, counts: Floats | None) -> Floats:
-        return self._ends if counts is None else self._ends[counts[self._owners] > 0]
+    def of(self, counts: Floats | None) -> tuple[float, float] | None:
+        """The least and the greatest value. None if nobody was drawn who has any."""
+        if counts is None:
+            return self._ends[0], self._ends[-1]
+        drawn = (k for k, owner in enumerate(self._owners) if counts[owner])
+        if (first := next(drawn, None)) is None:
+            return None
+        from_the_end = next(k for k, owner in enumerate(self._owners[::-1], 1) if counts[owner])
+        return self._ends[first], self._ends[-from_the_end]
 
 
 class LocalFit:
@@ -70,8 +77,8 @@ class LocalFit:
         return self._last[1]
 
     def _parameters(self, counts: Floats | None) -> Floats | None:
-        if not (ends := self._ranges.ends(counts)).size:
+        if (ends := self._ranges.of(counts)) is None:
             return None
         fit = self.full if counts is None else self.regression.refit(counts, self.full)
         beta = self.regression.uncentred(fit.beta)
-        return np.concatenate([beta, [fit.sigma, ends[0], ends[-1]], self.regression.alias_test(fit)])
+        return np.concatenate([beta, [fit.sigma, *ends], self.regression.alias_test(fit)])

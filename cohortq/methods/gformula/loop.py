@@ -1,6 +1,6 @@
 """The program of the Monte Carlo loop: all strategies at once, for one period."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Literal
 
@@ -42,14 +42,20 @@ class Loop:
         ]
         return any(e.kind for e in self.variables) or any(Call("random", ()) in walk(tree) for tree in trees)
 
-    def compile(self, chosen: Mapping[str, int], detail: Detail, aliased: bool) -> tuple[Program, set[str]]:
+    def compile(
+        self,
+        chosen: Mapping[str, int],
+        detail: Detail,
+        aliased: bool,
+        never_true: Collection[Expression] = (),
+    ) -> tuple[Program, set[str]]:
         """Also gives the columns that the program takes to be fixed. `chosen` has each equation's candidate."""
         builder = Builder()
         alive = []
         carried = set()
         for strategy, rules in self.strategies.items():
             with located(f"strategies.{strategy}" if rules else ""):
-                world, hazards, following = self.period(builder, rules, chosen, aliased)
+                world, hazards, following = self.period(builder, rules, chosen, aliased, never_true)
                 means = [
                     self._mean_at_its_time(world, equation, chosen, aliased) for equation in self.measures
                 ]
@@ -60,7 +66,12 @@ class Loop:
         return Program(builder), carried
 
     def period(
-        self, builder: Builder, rules: Rules, chosen: Mapping[str, int], aliased: bool
+        self,
+        builder: Builder,
+        rules: Rules,
+        chosen: Mapping[str, int],
+        aliased: bool,
+        never_true: Collection[Expression] = (),
     ) -> tuple[World, list[Value], Value | None]:
         """One strategy's world, not yet closed; each cause's hazard in it; and who is still followed."""
 
@@ -70,6 +81,7 @@ class Loop:
         drawn = {equation.name for equation in self.variables}
         altered = {*rules, *self.first_period.drawn, *self.first_period.follows}
         world = World(builder, self.layout, rules, drawn, altered)
+        world.never_true = never_true
         world.live(map(drawing, self.variables))
         hazards = [drawing(equation).mean(world) for equation in self.causes]
         with located("while"):

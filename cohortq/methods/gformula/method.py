@@ -198,10 +198,30 @@ class GFormula(Method):
                 'value. Give it first_period = "simulated".'
             )
 
-    def program(self, chosen: tuple[tuple[str, int], ...], detail: Detail, aliased: bool) -> Program:
-        if (key := (chosen, detail, aliased)) not in self._programs:
-            self._programs[key] = self.loop.compile(dict(chosen), detail, aliased)[0]
+    def program(
+        self,
+        chosen: tuple[tuple[str, int], ...],
+        detail: Detail,
+        aliased: bool,
+        never_true: frozenset[Expression] = frozenset(),
+    ) -> Program:
+        """`never_true` are some of `unknown_fixed_levels`."""
+        if (key := (chosen, detail, aliased, never_true)) not in self._programs:
+            self._programs[key] = self.loop.compile(dict(chosen), detail, aliased, never_true)[0]
         return self._programs[key]
+
+    @cached_property
+    def unknown_fixed_levels(self) -> list[Expression]:
+        """For each category that no simulation can change, the condition that a model has not met its level."""
+        designs = [
+            design for e in self.equations for form in e.forms for parts in form.designs for design in parts
+        ]
+        fixed = self.carried - set(self._set_by_rules)
+        return [
+            tree
+            for tree in dict.fromkeys(tree for design in designs for tree in design.unknown_levels())
+            if fixed.issuperset(self.layout.reads(tree)) and not self.layout.histories(tree)
+        ]
 
     def _check_equations(self, time: str) -> None:
         names = [equation.name for equation in self.equations]
