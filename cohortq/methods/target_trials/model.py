@@ -13,6 +13,7 @@ from cohortq.common.arrays import Floats, Ints
 from cohortq.data.cohort import Cohort
 from cohortq.data.strata import members
 from cohortq.errors import EstimationError, located
+from cohortq.kernels.llvm import WIDTH
 from cohortq.kernels.newton import Maximum, maximise_in_python
 from cohortq.kernels.trials import TrialColumns, TrialRows, trial_likelihood
 from cohortq.language.evaluate import evaluate
@@ -151,9 +152,9 @@ class TrialModel:
         with_products = np.vstack([v, *(v[g] * v[h] for g, h in pairs)])
         is_used = with_products != 0
         spans = np.column_stack([is_used.argmax(axis=1), is_used.shape[1] - is_used[:, ::-1].argmax(axis=1)])
-        self.columns = TrialColumns(
-            u, np.cumsum([0, *sizes]), with_products, spans, np.array(pairs, np.int64)
-        )
+        spans[:, 0] -= spans[:, 0] % WIDTH
+        in_tiles = np.pad(with_products, [(0, 0), (0, -v.shape[1] % WIDTH)])
+        self.columns = TrialColumns(u, np.cumsum([0, *sizes]), in_tiles, spans, np.array(pairs, np.int64))
         self.spread = self._in_formulas_order(
             np.maximum(u.max(axis=0), -u.min(axis=0)) * np.abs(v).max(axis=1).repeat(sizes)
         )

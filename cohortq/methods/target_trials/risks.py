@@ -4,10 +4,11 @@ import numpy as np
 
 from cohortq.analysis.influence import Curve
 from cohortq.common.arrays import Flags, Floats, Ints
+from cohortq.kernels.trials import spared_and_survival
 from cohortq.methods.target_trials.model import TrialDesign, TrialFit, TrialModel, TrialValues
 from cohortq.methods.target_trials.options import ARMS
 
-_CELLS_AT_ONCE = 100_000
+_CELLS_AT_ONCE = 40_000
 _NO_RISK = 1e-9  # what perfect prediction leaves of a risk of 0
 
 
@@ -18,6 +19,7 @@ class StandardRisks:
         """Risks are given at the ends of the `periods` of followup."""
         self._order = design.order
         self._bounds = np.cumsum([0, *map(len, design.groups)])
+        self._group = np.arange(len(design.groups)).repeat(np.diff(self._bounds))  # of each column
         self._population = np.flatnonzero(population)
         self._is_followed = values.trials.length[self._population] > 0
         self._periods = periods
@@ -28,18 +30,23 @@ class StandardRisks:
             name: design.u(values, arm, self._with_arm)[self._population] for name, arm in ARMS.items()
         }
         self._v = design.v(values, int(periods[-1]) + 1)
-        size = _CELLS_AT_ONCE // self._v.shape[1] + 1
-        self._blocks = [slice(start, start + size) for start in range(0, len(self._population), size)]
+        self._trials_at_once = _CELLS_AT_ONCE // self._v.shape[1] + 1
 
-    def _u(self, arm: str, block: slice) -> Floats:
+    def _blocks(self, chosen: Flags) -> list[Ints]:
+        """Those trials of the population, a few at a time."""
+        trials = np.flatnonzero(chosen)
+        size = self._trials_at_once
+        return [trials[start : start + size] for start in range(0, len(trials), size)]
+
+    def _u(self, arm: str, block: Ints) -> Floats:
         """(trials, columns): some trials of the population, put in one arm."""
         u = self._observed[self._population[block]]
         u[:, self._with_arm] = self._set[arm][block]
         return u
 
     def _predictor(self, u: Floats, beta: Floats) -> Floats:
-        """(trials, followup)"""
-        return np.add.reduceat(u * beta[self._order], self._bounds[:-1], axis=1) @ self._v
+        """(followup, trials)"""
+        return (self._v[self._group].T * beta[self._order]) @ u.T
 
     def _determined(self, arm: str, fit: TrialFit, share: Floats) -> Flags:
         """At each reported time, whether no hazard so far hangs on the arbitrary value of an aliased coefficient."""
@@ -48,11 +55,8 @@ class StandardRisks:
         if len(dependencies):
             scales = np.abs(dependencies) @ self._spread
             test = (np.log(np.arange(len(scales)) + np.pi) / scales) @ dependencies
-            matters = self._is_followed & (share > 0)
-            for block in self._blocks:
-                lacking |= (np.abs(self._predictor(self._u(arm, block)[matters[block]], test)) > 1e-6).any(
-                    axis=0
-                )
+            for block in self._blocks(self._is_followed & (share > 0)):
+                lacking |= (np.abs(self._predictor(self._u(arm, block), test)) > 1e-6).any(axis=1)
         return ~np.logical_or.accumulate(lacking)[self._periods]
 
     def curve(
@@ -66,27 +70,28 @@ class StandardRisks:
         risk = np.zeros(len(periods))
         influence = np.zeros((len(periods), 0 if errors is None else len(errors[1])))
         gradient = np.zeros((len(periods), len(fit.beta)))
-        for block in self._blocks:
+        for block in self._blocks(count > 0):
             u = self._u(arm, block)
-            with np.errstate(over="ignore"):
-                spared = 1 / (1 + np.exp(self._predictor(u, fit.beta)))
-            survival = spared.cumprod(axis=1)[:, periods]
-            weighted_risks = share[block, np.newaxis] * (1 - survival)
-            risk += weighted_risks.sum(axis=0)
+            spared, survival = spared_and_survival(self._predictor(u, fit.beta))
+            survival = survival[periods]
+            weighted_risks = share[block] * (1 - survival)
+            risk += weighted_risks.sum(axis=1)
             if errors is not None:
-                np.add.at(influence.T, errors[0][self._population[block]], weighted_risks)
+                np.add.at(influence.T, errors[0][self._population[block]], weighted_risks.T)
                 gradient[:, self._order] += self._gradient(u * share[block, np.newaxis], 1 - spared, survival)
         if errors is not None:
             share_of_unit = np.bincount(errors[0][self._population], share, len(errors[1]))
             for of_time, value, slope in zip(influence, risk, gradient, strict=True):
                 of_time += errors[1] @ slope - value * share_of_unit
         risk[risk < _NO_RISK] = 0.0
+        if not count.any():
+            risk[:] = np.nan
         return Curve(np.where(self._determined(arm, fit, share), risk, np.nan), influence)
 
     def _gradient(self, u: Floats, hazard: Floats, survival: Floats) -> Floats:
         """(times, columns). A trial's risk moves with a coefficient by S times the sum of hazard * column."""
         by_group = [
-            (survival * (hazard * v).cumsum(axis=1)[:, self._periods]).T @ u[:, low:high]
+            (survival * (hazard * v[:, np.newaxis]).cumsum(axis=0)[self._periods]) @ u[:, low:high]
             for v, low, high in zip(self._v, self._bounds, self._bounds[1:], strict=False)
         ]
         return np.hstack(by_group)
