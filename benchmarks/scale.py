@@ -1,6 +1,5 @@
 """The service at scale, on a real PostgreSQL that syncs to disk: python benchmarks/scale.py [PART...]"""
 
-import multiprocessing
 import sys
 import tempfile
 import time
@@ -32,15 +31,12 @@ ASLEEP = 'data.path = "people.csv"\nanalyses.slow = { method = "trouble", sleep 
 def fill(url, spec, study):
     """Claim and complete every chunk with one batch that is computed once."""
     plan, ledger, made = prepare_study(spec, BASE).plan, Ledger(connect(url), 60), {}
-    began = None
     while (claim := ledger.claim_next(study, "filler")) and claim.kind != "summary":
         if claim.size not in made:
             made[claim.size] = plan.run("base", claim.start, claim.size)
-            began = time.time()
         ledger.complete(claim, replace(made[claim.size], first=claim.start), 1.0)
     if claim:
         ledger.release(claim)
-    return began, time.time()
 
 
 def a_million(url, folder, spec):
@@ -56,19 +52,6 @@ def a_million(url, folder, spec):
         ["resume", "1", "--here", "--workers=1"], folder, COHORTQ_DATABASE_URL=url
     )
     print(f"| Summarising them | {seconds:.1f} s, {megabytes:.0f} MB |", flush=True)
-
-
-def ledger_rate(url, spec):
-    with closing(connect(url)) as database:
-        study = store_study(
-            database, prepare_study(spec, {**BASE, "simulation.replicates": 30_000}), chunk_size=10
-        )
-    with multiprocessing.get_context("spawn").Pool(2) as pool:
-        began, ended = zip(*pool.starmap(fill, [(url, spec, study)] * 2), strict=True)
-    print(
-        f"| Chunks claimed and stored a second, by two processes | {3000 / (max(ended) - min(began)):.0f} |",
-        flush=True,
-    )
 
 
 def crowded(url, folder, spec):
@@ -142,7 +125,6 @@ def main():
             measured(["db", "upgrade"], folder, COHORTQ_DATABASE_URL=url)
         parts = {
             "million": lambda: a_million(urls[0], folder, spec),
-            "ledger": lambda: ledger_rate(urls[0], spec),
             "crowded": lambda: crowded(urls[1], folder, spec),
             "workers": lambda: workers(urls[2], folder, spec, asleep=False),
             "asleep": lambda: workers(urls[3], folder, spec, asleep=True),

@@ -60,14 +60,20 @@ class Database:
         """SQLite takes its write lock at once: a reader that turns writer can lose updates or deadlock."""
         return self._transaction("BEGIN IMMEDIATE" if self.sqlite else _LIMIT_IDLING)
 
+    def write_each(self) -> AbstractContextManager[Connection]:
+        """For statements that need no transaction around them, which on PostgreSQL spares three round trips."""
+        return self.write() if self.sqlite else self._transaction(None, autocommit=True)
+
     @contextmanager
-    def _transaction(self, first_statement: str | None) -> Iterator[Connection]:
+    def _transaction(self, first_statement: str | None, *, autocommit: bool = False) -> Iterator[Connection]:
         if self._process != os.getpid():  # a forked child must not use, or close, its parent's connections
             self.engine.dispose(close=False)
             self._process = os.getpid()
         try:
             with self.engine.connect() as connection:
                 try:
+                    if autocommit:
+                        connection.execution_options(isolation_level="AUTOCOMMIT")
                     connection.begin()
                     if first_statement:
                         connection.exec_driver_sql(first_statement)

@@ -14,22 +14,24 @@ import secrets
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache, cached_property
 from typing import TYPE_CHECKING, Any
 
-from sqlalchemy import ColumnElement, Connection, false, insert, select, update
+from sqlalchemy import ColumnElement, Connection, Update, false, insert, select, update
 
 from cohortq.version import code_version
 from cohortq_db.database import Database
 from cohortq_db.management import add_replicates
 from cohortq_db.models import ACTIVE, OPEN, Chunk, ChunkFailure, ChunkOutput, Study
 from cohortq_db.results import insert_summary
+from cohortq_db.statements import CLAIM_COLUMNS, UNLEASED, claiming, completing
 
 if TYPE_CHECKING:
     from cohortq.results.batch import Batch
     from cohortq.study.summary import Summary
 
 MAX_ATTEMPTS = 5
-_UNLEASED = {"token": None, "lease_until": None}
+_completing = cache(completing)
 
 
 @dataclass(frozen=True)
@@ -59,37 +61,30 @@ class Ledger:
         self.database = database
         self.lease_seconds = lease_seconds
 
+    @cached_property
+    def _claiming(self) -> dict[bool, Update]:
+        """By whether the chunk is named."""
+        until = self.database.now + self.lease_seconds
+        return {by_id: claiming(until, by_id=by_id) for by_id in (True, False)}
+
     def claim(self, chunk: int, worker: str) -> Claim | None:
         """None if the chunk is taken, done, stopped, or for another code version."""
-        return self._claim(Chunk.id == chunk, worker, skip_locked=False)
+        return self._claim(worker, chunk=chunk)
 
     def claim_next(self, study: int, worker: str) -> Claim | None:
         # A state at a time, so that the index gives the first chunk without a sort.
-        claims = (
-            self._claim((Chunk.study_id == study) & (Chunk.state == state), worker, True) for state in OPEN
-        )
-        return next(filter(None, claims), None)
+        return next(filter(None, (self._claim(worker, study=study, now_in=state) for state in OPEN)), None)
 
-    def _claim(self, which: ColumnElement[bool], worker: str, skip_locked: bool) -> Claim | None:
-        runnable = select(Study.id).where(
-            Study.id == Chunk.study_id, Study.state.in_(ACTIVE), Study.code_version == code_version()
-        )
-        first = (
-            select(Chunk.id)
-            .where(which, Chunk.state.in_(OPEN), runnable.exists())
-            .order_by(Chunk.id)
-            .limit(1)
-        )
-        token = secrets.token_hex(16)
-        until = self.database.now + self.lease_seconds
-        with self.database.write() as connection:
-            if (chunk := connection.scalar(first.with_for_update(skip_locked=skip_locked))) is None:
+    def _claim(self, worker: str, **which: int | str) -> Claim | None:
+        values = {**which, "version": code_version(), "new_token": secrets.token_hex(16), "name": worker}
+        with self.database.write_each() as connection:
+            if (row := connection.execute(self._claiming["chunk" in which], values).first()) is None:
                 return None
-            take = update(Chunk).where(Chunk.id == chunk).returning(*_CLAIM)
-            values = {"state": "running", "token": token, "lease_until": until, "worker": worker}
-            claim = Claim(*connection.execute(take.values(**values, attempts=Chunk.attempts + 1)).one())
-            start = update(Study).where(Study.id == claim.study, Study.state == "queued")
-            connection.execute(start.values(state="running"))
+            *columns, state_of_study = row
+            claim = Claim(*columns)
+            if state_of_study == "queued":
+                start = update(Study).where(Study.id == claim.study, Study.state == "queued")
+                connection.execute(start.values(state="running"))
             return claim
 
     def check_rights(self) -> None:
@@ -100,19 +95,19 @@ class Ledger:
 
     def renew(self, claim: Claim) -> bool:
         """False once the claim has lapsed, or its study has been stopped."""
-        with self.database.write() as connection:
+        with self.database.write_each() as connection:
             wanted = connection.scalar(select(Study.state).where(Study.id == claim.study)) in ACTIVE
             return wanted and _fenced(connection, claim, lease_until=self.database.now + self.lease_seconds)
 
     def release(self, claim: Claim) -> None:
         """Hand a chunk back unharmed, as on Ctrl-C. The attempt is not counted."""
         with self.database.write() as connection:
-            _fenced(connection, claim, state="waiting", attempts=Chunk.attempts - 1, **_UNLEASED)
+            _fenced(connection, claim, state="waiting", attempts=Chunk.attempts - 1, **UNLEASED)
 
     def hand_back(self, ending: str) -> None:
         """Release every chunk of the workers whose names end so. They are stopping on request."""
         theirs = (Chunk.state == "running") & Chunk.worker.endswith(ending, autoescape=True)
-        released = {"state": "waiting", "attempts": Chunk.attempts - 1, **_UNLEASED}
+        released = {"state": "waiting", "attempts": Chunk.attempts - 1, **UNLEASED}
         with self.database.write() as connection:
             connection.execute(update(Chunk).where(theirs).values(released))
 
@@ -122,6 +117,8 @@ class Ledger:
         reasons = Counter(
             (failure.analysis, failure.reason) for failure in batch.failures if failure.replicate
         )
+        if claim.kind == "replicates" and not reasons and not self.database.sqlite:
+            return self._complete_at_once(claim, header, numbers, seconds)
         failures = [
             {
                 "chunk_id": claim.chunk,
@@ -143,6 +140,17 @@ class Ledger:
 
         return self._finish(claim, seconds, store)
 
+    def _complete_at_once(self, claim: Claim, header: Any, numbers: bytes, seconds: float) -> bool:
+        values = {
+            "chunk": claim.chunk,
+            "study": claim.study,
+            "held_token": claim.token,
+            "its_size": claim.size,
+        }
+        values |= {"its_header": header, "its_numbers": numbers, "took": seconds}
+        with self.database.write_each() as connection:
+            return connection.execute(_completing(), values).first() is not None
+
     def conclude(self, claim: Claim, summary: "Summary", seconds: float) -> bool:
         """Store the summary and end the study, or begin its next round. False if the claim has lapsed."""
         if summary.further:
@@ -160,7 +168,7 @@ class Ledger:
 
     def _finish(self, claim: Claim, seconds: float, store: Callable[[Connection], dict[str, Any]]) -> bool:
         with self.database.write() as connection:
-            if not _fenced(connection, claim, state="done", seconds=seconds, **_UNLEASED):
+            if not _fenced(connection, claim, state="done", seconds=seconds, **UNLEASED):
                 return False
             # The study's row lock puts finishers in a line, so exactly one of them sees the last chunk done.
             count = update(Study).where(Study.id == claim.study).returning(Study.chunks - Study.chunks_done)
@@ -183,7 +191,7 @@ class Ledger:
         last = claim.attempt >= MAX_ATTEMPTS
         reason = reason.replace("\0", "")
         if (
-            _fenced(connection, claim, state="failed" if last else "waiting", error=reason, **_UNLEASED)
+            _fenced(connection, claim, state="failed" if last else "waiting", error=reason, **UNLEASED)
             and last
         ):
             what = describe_chunk(claim.kind, claim.scenario, claim.start, claim.size)
@@ -203,7 +211,7 @@ class Ledger:
         return self._fail_all(Chunk.worker == worker, reason)
 
     def _fail_all(self, which: ColumnElement[bool], reason: str) -> int:
-        running = select(*_CLAIM).where(Chunk.state == "running", which).limit(1)
+        running = select(*CLAIM_COLUMNS).where(Chunk.state == "running", which).limit(1)
         ended = 0
         with self.database.read() as connection:  # the usual case needs no write lock
             if connection.execute(running).first() is None:
@@ -214,12 +222,6 @@ class Ledger:
                     return ended
                 self._fail(connection, Claim(*row), reason)
             ended += 1
-
-
-_CLAIM: tuple[Any, ...] = (
-    *(Chunk.id, Chunk.study_id, Chunk.kind, Chunk.scenario),
-    *(Chunk.start, Chunk.size, Chunk.attempts, Chunk.token),
-)
 
 
 def _fenced(connection: Connection, claim: Claim, **values: Any) -> bool:

@@ -81,8 +81,9 @@ def own_folder(name):
 
 
 class Postgres:
-    def __init__(self, user="postgres", password="secret-of-the-tests", durable=False):
+    def __init__(self, user="postgres", password="secret-of-the-tests", durable=False, connections=100):
         self._durable = durable
+        self._connections = connections
         self.user, self.password, self.port = user, password, free_port()
         self._folder, self._as = own_folder("postgres")
         (self._folder / "password").write_text(password)
@@ -101,6 +102,7 @@ class Postgres:
             str(self.port),
             "-k",
             "",
+            f"--max_connections={self._connections}",
             *["-F"] * (not self._durable),
         ]
         self._server = subprocess.Popen(

@@ -21,7 +21,8 @@ from cohortq_workers.settings import STOPPED_ON_PURPOSE
 
 logger = logging.getLogger("cohortq")
 
-_RENEW_SECONDS = 2.0  # at the most, since this is also how a worker learns of a cancellation
+# At the most, since this is also how a worker learns of a cancellation. Most chunks end sooner, and need no renewal.
+_RENEW_SECONDS = 6.0
 _GRACE_SECONDS = 3.0
 
 
@@ -114,7 +115,7 @@ class Runner:
     def _watch(self, claim: Claim, finished: threading.Event, stop: threading.Event) -> None:
         """Renew the lease for as long as the chunk is wanted and within its time."""
         deadline = time.monotonic() + self._limit
-        while not finished.wait(min(self._ledger.lease_seconds / 4, _RENEW_SECONDS)):
+        while not finished.wait(min(self._ledger.lease_seconds / 4, _RENEW_SECONDS, self._limit)):
             with suppress(ServiceError):  # the database may be back before the lease runs out
                 if time.monotonic() > deadline:
                     self._ledger.fail(

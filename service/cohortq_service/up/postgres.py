@@ -21,7 +21,7 @@ from cohortq_workers.home import write_private
 _USER = "cohortq"
 _OFF_THE_PATH = ("usr/lib/postgresql/*/bin", "usr/pgsql-*/bin", "opt/homebrew/opt/postgresql*/bin")
 _RECOVERY_SECONDS = 600  # after a crash it replays its log first
-_SETTINGS = ("max_connections=1000", "unix_socket_directories=", "lc_messages=C")
+_SETTINGS = ("max_connections=2500", "unix_socket_directories=", "lc_messages=C")
 
 
 def postgres_programs() -> Path:
