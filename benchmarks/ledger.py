@@ -7,6 +7,7 @@ import gc
 import multiprocessing
 import sys
 import tempfile
+import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
@@ -28,6 +29,7 @@ from cohortq_db.submission import store_study
 from support.servers import Postgres
 
 BASE = {"simulation.scenarios": {"base": {}}, "simulation.truth_n": 1000}
+connecting = threading.Lock()  # a thousand logins at once would take two cores longer than a client waits
 CHUNK_SECONDS = 5.0  # those of a long study
 
 
@@ -40,7 +42,8 @@ def client(url, batch, chunks, seconds, delay, start):
         time.sleep(seconds)
         assert ledger.complete(claim, replace(batch, first=claim.start), seconds)
 
-    run(chunks[0], 0)
+    with connecting:
+        run(chunks[0], 0)
     start.wait()
     time.sleep(delay)
     began = time.perf_counter()
@@ -65,12 +68,12 @@ def times_of_clients(url, spec, processes, clients, chunks_each, seconds):
     code_version()
     gc.freeze()  # as a Celery worker does before it forks
     forking = multiprocessing.get_context("fork")
-    start = forking.Barrier(clients)
+    start = forking.Barrier(clients, timeout=120)
     times = forking.Queue()
     tasks = [(url, batch, chunks[k::clients], seconds, seconds * k / clients, start) for k in range(clients)]
     for k in range(processes):
         forking.Process(target=clients_of_a_process, args=(tasks[k::processes], times)).start()
-    taken = [of_client for _ in range(processes) for of_client in times.get(timeout=900)]
+    taken = [of_client for _ in range(processes) for of_client in times.get(timeout=200)]
     with closing(connect(url)) as database:
         assert find(database, study).chunks_done == len(chunks)
     return taken

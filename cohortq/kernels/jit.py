@@ -14,6 +14,8 @@ from numba.extending import overload
 from cohortq.kernels.disk_cache import KernelFiles, cache_folder
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+# No kernel is passed to C, and the entry that would allow it takes time to compile.
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 def kernel(function: Function, *, allocates: bool = True) -> Function:
@@ -22,9 +24,7 @@ def kernel(function: Function, *, allocates: bool = True) -> Function:
     theirs = numba.config.CACHE_DIR
     numba.config.CACHE_DIR = str(folder or "")
     try:
-        compiled = numba.njit(cache=folder is not None, nogil=True, error_model="numpy", _nrt=allocates)(
-            function
-        )
+        compiled = numba.njit(cache=folder is not None, nogil=True, _nrt=allocates, **_OPTIONS)(function)
     finally:
         numba.config.CACHE_DIR = theirs
     if folder is not None and hasattr(compiled, "_cache"):
@@ -40,12 +40,12 @@ def lean(function: Function) -> Function:
 
 def inlined(function: Function) -> Function:
     """A scalar helper that LLVM must inline, or the loop that calls it would not be vectorised."""
-    return cast(Function, numba.njit(forceinline=True, error_model="numpy", _nrt=False)(function))
+    return cast(Function, numba.njit(forceinline=True, _nrt=False, **_OPTIONS)(function))
 
 
 def stand_in(placeholder: Callable[..., Any], choose: Callable[..., Any]) -> None:
     """In compiled code, a call of `placeholder` runs what `choose` gives for the types of its arguments."""
-    overload(placeholder, strict=False, jit_options={"_nrt": False})(choose)
+    overload(placeholder, strict=False, jit_options={"_nrt": False, "no_cfunc_wrapper": True})(choose)
 
 
 def uncompiled(compiled: Function) -> Function:

@@ -1,7 +1,7 @@
 """Gathering the estimates of many replicates into one batch."""
 
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -46,6 +46,10 @@ class Collector:
         self._runs: dict[str, list[_Run]] = {}
         self._blocks: dict[str, list[PooledEstimates]] = {}  # with replicates for `sets`
         self._failures: list[Failure] = []
+
+    def keep_in_order(self, analyses: Iterable[str]) -> None:
+        """In whatever order they are then run."""
+        self._runs = {name: [] for name in analyses}
 
     def fail(self, replicate: int, analysis: str, reason: str) -> None:
         self._failures.append(Failure(replicate, analysis, reason))

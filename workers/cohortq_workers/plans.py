@@ -26,6 +26,7 @@ from cohortq_workers import plan_file, sharing
 
 logger = logging.getLogger("cohortq")
 
+LEAST_ROWS_SHARED = 100_000
 _IDLE_SECONDS = 2.0  # after which a process asks whether a study that it holds has ended
 
 
@@ -128,7 +129,8 @@ def _loaded(descriptor: int) -> Plan:
 
 def _prepared_for_all(host: sharing.Host, prepare: Callable[[], Plan]) -> Plan:
     try:
-        plan, descriptor = _written(prepare)
+        plan = prepare()
+        descriptor = _written(plan)
         host.offer(descriptor)
         if descriptor is not None:
             plan = _loaded(descriptor)
@@ -139,24 +141,26 @@ def _prepared_for_all(host: sharing.Host, prepare: Callable[[], Plan]) -> Plan:
         raise
 
 
-def _written(prepare: Callable[[], Plan]) -> tuple[Plan, int | None]:
-    """With the descriptor of its file, if one could be written."""
+def _written(plan: Plan) -> int | None:
+    """The descriptor of its file. None if it is too small to be worth one, or if none could be written."""
+    assert isinstance(plan, CohortPlan)
+    plan.check()
+    if plan.rows < LEAST_ROWS_SHARED:
+        return None
     try:
         file = plan_file.PlanFile()
     except OSError as error:
         _say_not_shared(error)
-        return prepare(), None
+        return None
     with closing(file), setting_aside(file.set_aside):
-        plan = prepare()
-        assert isinstance(plan, CohortPlan)
         plan.prepare_for_sharing()
         try:
-            return plan, file.finish(plan)
+            return file.finish(plan)
         except MemoryError:
             raise
         except Exception as error:  # a full disk, or something that cannot be pickled
             _say_not_shared(error)
-            return plan, None
+            return None
 
 
 def _say_not_shared(error: Exception) -> None:

@@ -200,10 +200,12 @@ class CohortPlan(Plan):
         return self.resampler.counts(self._stream("", replicate, "data").generator())
 
     def _replicates(self, scenario: str, numbers: range, collector: Collector) -> Iterator[None]:
+        """The last analysis goes first. On a first run, another worker is meanwhile compiling for the first."""
+        collector.keep_in_order(self.methods)
         for replicate in numbers:
             yield
             counts = self.counts(replicate)
-            for name in self.methods:
+            for name in reversed(self.methods):
                 stream = self._stream("", replicate, f"analysis {name}")
                 collector.attempt(replicate, name, partial(self.estimator(name).resample, counts, stream))
 
