@@ -108,7 +108,7 @@ def inverse_row(lower: Floats, j: int, row: Floats) -> float:
 
 
 @kernel
-def maximise(problem: Any, start: Floats, beta: Floats, spread: Floats, unit: float) -> Maximum:
+def maximise_in_kernel(problem: Any, start: Floats, beta: Floats, spread: Floats, unit: float) -> Maximum:
     """Climb from `beta`, in place. Aliasing is judged at `start`, where no row may be certain of its outcome.
 
     `spread` is each column's largest value, and `unit` the log likelihood's scale: the weight of one row.
@@ -118,6 +118,10 @@ def maximise(problem: Any, start: Floats, beta: Floats, spread: Floats, unit: fl
     flags = np.zeros((p + 3, p), np.bool_)
     converged, ordinary = _climb(problem, start, beta, spread, unit, numbers, flags)
     return Maximum(converged, ordinary, flags[p], numbers[:p], flags[:p], flags[p + 1])
+
+
+# For a caller in Python. Compiling these few lines would compile all that they call a second time.
+maximise = uncompiled(maximise_in_kernel)
 
 
 def maximise_in_python(

@@ -13,7 +13,7 @@ from cohortq.kernels import cox
 from cohortq.kernels.glm import NORMAL, Glm, flat_start, observed_probability
 from cohortq.kernels.jit import kernel
 from cohortq.kernels.matrix import Matrix, centre, distinct_rows, few_kinds, gather, group_starts, predictor
-from cohortq.kernels.newton import factor, maximise
+from cohortq.kernels.newton import factor, maximise_in_kernel
 from cohortq.kernels.risk_sets import RiskSets, risk_sets, rows_with
 from cohortq.kernels.vector import dot
 
@@ -73,7 +73,7 @@ def _fitted(family: int, x: Floats, y: Floats, weight: Floats, intercept: bool) 
     matrix = Matrix(np.empty((0, 1)), x, np.array([0, len(y)]), np.arange(len(x)))
     start, unit = flat_start(family, y, weight, len(x), intercept)
     beta = start.copy()
-    maximum = maximise(Glm(matrix, y, weight, family), start, beta, spread, unit)
+    maximum = maximise_in_kernel(Glm(matrix, y, weight, family), start, beta, spread, unit)
     if not maximum.converged:
         return y[:0]
     eta = predictor(matrix, beta)
@@ -183,7 +183,7 @@ def cox_fits(
             events += copies[i]
         kind, firsts = few_kinds(x_of_set, x_of_set[0])
         merged = cox.tabulated(problem, kind, firsts)
-        maximum = maximise(merged, start, beta, spread, merged.observed.sum() / events)
+        maximum = maximise_in_kernel(merged, start, beta, spread, merged.observed.sum() / events)
         if maximum.ordinary:
             lower = cox.information_factor(merged, beta, maximum.aliased)
             if robust:

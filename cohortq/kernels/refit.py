@@ -91,6 +91,7 @@ def refit(
             return squares - gain if gain < 0.999 * squares else math.nan  # else digits would cancel
         if gain < _CONVERGED and not moving:
             return 0.0
-        sums = person_sums(matrix, y, family, beta, count, False)
+        # A plain False would have the kernel compiled again for that one value.
+        sums = person_sums(matrix, y, family, beta, count, np.bool_(False))  # type: ignore[arg-type]
         before = gain
     return math.nan

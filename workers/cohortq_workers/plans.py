@@ -77,12 +77,15 @@ class Plans:
         """For a process that outlives its studies, and must not go on holding their data."""
         while True:
             time.sleep(_IDLE_SECONDS)
+            self.drop_ended_studies()
+
+    def drop_ended_studies(self) -> None:
+        with self._lock:
+            since = time.monotonic() - _IDLE_SECONDS
+            idle = [study for study, held in self._held.items() if held.last_asked_for < since]
+        if ended := list(filter(self._has_ended, idle)):
             with self._lock:
-                since = time.monotonic() - _IDLE_SECONDS
-                idle = [study for study, held in self._held.items() if held.last_asked_for < since]
-            if ended := list(filter(self._has_ended, idle)):
-                with self._lock:
-                    self._drop(ended)
+                self._drop(ended)
 
     def _has_ended(self, study: int) -> bool:
         try:
