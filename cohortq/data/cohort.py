@@ -301,13 +301,6 @@ class Cohort:
             self.refuse(bad, f"{what} is missing or infinite", "Look for log(0), a division by 0 or a gap.")
         return values
 
-    def known_on_some(self, tree: Expression, rows: Ints, some: Ints, what: str, mend: str) -> Floats:
-        """known(...)[some]. Where no row of the cohort lacks a value, the others are not copied."""
-        values = evaluate(tree, self)
-        if np.isfinite(values).all():
-            return values[rows[some]]
-        return self.known(tree, rows, what, mend)[some]
-
     def missing(self, tree: Expression, rows: Ints) -> Flags:
         self.refuse_codes(tree, rows)
         return np.isnan(evaluate(tree, self)[rows])
@@ -352,6 +345,8 @@ class Cohort:
             )
 
     def require_consecutive(self, function: str) -> None:
-        gaps = self.shared("gaps", lambda: self.continues & (np.diff(self.entries, prepend=0.0) != 1))
+        gaps = self.shared(
+            "gaps", lambda: np.flatnonzero(self.continues[1:] & (np.diff(self.entries) != 1)) + 1
+        )
         mend = "Add rows for the skipped periods; `at_risk` keeps them out of the analysis."
         self.refuse(gaps, f"{function}() needs every period of a person, but periods are skipped", mend)

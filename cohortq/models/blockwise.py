@@ -66,14 +66,23 @@ class BlockwiseRegression(Regression):
         self.refits_by_sums = True
         self.means = pilot.means
         self.spread = pilot.spread.copy()
+        self._outlines: dict[int, Matrix] = {}  # of each block: all but its varying columns
         self._start: Fit | None = None
         with suppress(EstimationError):
             if (start := pilot.fit(np.ones(pilot.size))).maximum.ordinary:
                 self._start = start
 
     def pieces(self) -> Iterator[tuple[Matrix, slice]]:
-        for block in blocks_of(self._cohort, self._cohort_rows):
-            matrix = self._design.by_person(block.cohort, block.rows)
+        for k, block in enumerate(blocks_of(self._cohort, self._cohort_rows)):
+            if k in self._outlines:
+                outline = self._outlines[k]
+                varying = self._design.some_columns(
+                    block.cohort, block.rows, outline.order[len(outline.fixed) :]
+                )
+                matrix = outline._replace(fixed=outline.fixed.copy(), varying=varying)
+            else:
+                matrix = self._design.by_person(block.cohort, block.rows)
+                self._outlines[k] = matrix._replace(fixed=matrix.fixed.copy(), varying=np.empty((0, 0)))
             subtract_means(matrix, self.means)
             yield matrix, block.positions
 

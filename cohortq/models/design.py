@@ -22,7 +22,6 @@ from cohortq.models.conditioning import Conditioning, rows_to_judge
 
 INTERCEPT = "Intercept"
 _MAX_COLUMNS = 2000
-_MEND = "or set complete_cases = true"
 Rewrite = Callable[[Expression], Expression]
 
 
@@ -37,16 +36,14 @@ class Design:
         self.intercept = formula.intercept and not baseline_hazard
         self._bases: dict[Factor, Basis] = {}
         judged = rows_to_judge(len(rows))
-        values_judged = {}
+        values_judged = _numbers_in_blocks(formula, cohort, rows, judged) if is_large(rows) else {}
         for factor in formula.factors:
-            if factor.kind == "number":  # it has no levels or knots to find
-                values = values_judged[factor] = cohort.known_on_some(
-                    factor.tree, rows, judged, factor.source, _MEND
-                )
-            else:
-                values = _values(factor, cohort, rows)
-                values_judged[factor] = values[judged]
+            if factor in values_judged:
+                self._bases[factor] = Basis(factor)
+                continue
+            values = _values(factor, cohort, rows)
             self._bases[factor] = fix_basis(factor, values, cohort.scope)
+            values_judged[factor] = values[judged]
         self._codings = _codings(formula, formula.intercept or baseline_hazard)
         self.constant_factors = [f.source for f, basis in self._bases.items() if not basis.suffixes(False)]
         self._name_terms()
@@ -147,6 +144,26 @@ class Design:
 
         return by_person_in_pieces(pieces, len(self.terms), len(rows))
 
+    def some_columns(self, cohort: Cohort, rows: Ints, wanted: Ints) -> Floats:
+        """matrix(...)[wanted], for rising positions. A term that has none of them is not computed."""
+        if self.conditioning is not None:  # a column may be mixed with any before it
+            return self.matrix(cohort, rows)[wanted]
+        out = np.empty((len(wanted), len(rows)))
+        out[wanted < self.intercept] = 1.0
+        places = {column: k for k, column in enumerate(wanted.tolist())}
+        first = int(self.intercept)
+        for coding in self._codings:
+            of_term = range(
+                first, first + math.prod(len(self._bases[f].suffixes(every)) for f, every in coding)
+            )
+            first = of_term.stop
+            if not places.keys().isdisjoint(of_term):
+                parts = [self._bases[f].columns(_values(f, cohort, rows), every) for f, every in coding]
+                for j, columns in zip(of_term, product(*parts), strict=True):
+                    if j in places:
+                        out[places[j]] = reduce(np.multiply, columns)
+        return out
+
     def trees(self) -> list[Expression]:
         """The columns of `matrix`, as expressions."""
         parts = ([self._bases[f].trees(every) for f, every in coding] for coding in self._codings)
@@ -182,7 +199,20 @@ def _combined_trees(constant: float, parts: list[tuple[float, Expression]]) -> E
 
 
 def _values(factor: Factor, cohort: Cohort, rows: Ints) -> Floats:
-    return cohort.known(factor.tree, rows, factor.source, _MEND)
+    return cohort.known(factor.tree, rows, factor.source, "or set complete_cases = true")
+
+
+def _numbers_in_blocks(formula: Formula, cohort: Cohort, rows: Ints, judged: Ints) -> dict[Factor, Floats]:
+    """The `judged` values of the factors that have no levels or knots to find. None of them, if any has a bad value."""
+    pieces: dict[Factor, list[Floats]] = {factor: [] for factor in formula.factors if factor.kind == "number"}
+    for block in blocks_of(cohort, rows):
+        within = judged[(judged >= block.positions.start) & (judged < block.positions.stop)]
+        for factor, of_factor in pieces.items():
+            try:
+                of_factor.append(_values(factor, block.cohort, block.rows)[within - block.positions.start])
+            except InputError:  # it counts the bad rows of one block only
+                return {}
+    return {factor: np.concatenate(of_factor) for factor, of_factor in pieces.items()}
 
 
 def _codings(formula: Formula, intercept: bool) -> list[list[tuple[Factor, bool]]]:

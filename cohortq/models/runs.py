@@ -10,7 +10,9 @@ class Runs:
     """Rows, each with the `owner` of its weight and one of `places`. An owner's successive places are one run."""
 
     def __init__(self, owner: Ints, place: Ints, places: int) -> None:
-        firsts = np.flatnonzero((np.diff(owner, prepend=-1) != 0) | (np.diff(place, prepend=-2) != 1))
+        is_first = np.ones(len(owner), dtype=bool)
+        is_first[1:] = (owner[1:] != owner[:-1]) | (place[1:] != place[:-1] + 1)
+        firsts = np.flatnonzero(is_first)
         self._runs = (owner[firsts], place[firsts], np.diff(firsts, append=len(owner)))
         self._places = places
 

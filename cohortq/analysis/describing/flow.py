@@ -6,6 +6,7 @@ import numpy as np
 
 from cohortq.common.arrays import Floats, Ints
 from cohortq.data.cohort import Cohort
+from cohortq.kernels.matrix import group_starts
 from cohortq.results.description import AtRisk, Size, Step
 
 _MOST_TIMES = 8
@@ -13,7 +14,7 @@ _ROUND_STEPS = (1, 2, 3, 4, 5, 10)
 
 
 def people_on(cohort: Cohort, rows: Ints) -> int:
-    return int(np.count_nonzero(np.diff(cohort.person[rows], prepend=-1)))
+    return len(group_starts(cohort.take(cohort.person, rows))) - 1
 
 
 def has_follow_up(cohort: Cohort) -> bool:
