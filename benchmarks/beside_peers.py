@@ -21,7 +21,8 @@ from cohortq_workers.settings import ONE_THREAD
 
 HERE = Path(__file__).resolve().parent
 PYTHON = HERE.parent / ".peers/bin/python"
-SHARED_HIV = HERE.parents[1] / "shared/data/hiv_cohort.csv.gz"
+SHARED = HERE.parents[1] / "shared"
+SHARED_HIV = SHARED / "data/hiv_cohort.csv.gz"
 REPEATS = 3
 
 
@@ -29,6 +30,7 @@ class Peer(NamedTuple):
     name: str
     command: list[object]  # the number of replicates is added to it
     sizes: tuple[int, int]
+    repeats: int = REPEATS
 
 
 class Work(NamedTuple):
@@ -46,7 +48,9 @@ def hiv(folder: Path) -> Work:
     shutil.copy(HERE / "studies/hiv.toml", folder)
     theirs = [PYTHON, HERE / "peers/hiv_pygformula.py", "hiv.csv"]
     ours = ["hiv.toml", "--set=bootstrap.replicates="]
-    return Work(ours, (20, 320), "quantity == 'risk' and time == 60", [Peer("pygformula", theirs, (0, 2))])
+    return Work(
+        ours, (20, 320), "quantity == 'risk' and time == 60", [Peer("pygformula", theirs, (0, 2), repeats=1)]
+    )
 
 
 def nonpositivity(folder: Path) -> Work:
@@ -76,10 +80,20 @@ def nhefs(folder: Path) -> Work:
     return Work(ours, (100, 1100), estimates, peers)
 
 
-def costs(run: Callable[[int], tuple[str, float, float]], sizes: tuple[int, int]) -> tuple[float, str, str]:
+def vignette(folder: Path) -> Work:
+    pd.read_csv(SHARED / "data/trial_example.csv.gz").to_csv(folder / "trials.csv", index=False)
+    theirs = [PYTHON, HERE / "peers/vignette_pyseqtarget.py", "trials.csv"]
+    ours = [str(SHARED / "cases/trials/specs/vignette.toml"), "--set=bootstrap.replicates="]
+    estimates = "quantity == 'log_or' and term == 'arm'"
+    return Work(ours, (20, 220), estimates, [Peer("pySEQTarget", theirs, (0, 3), repeats=1)])
+
+
+def costs(
+    run: Callable[[int], tuple[str, float, float]], sizes: tuple[int, int], repeats: int = REPEATS
+) -> tuple[float, str, str]:
     """The median seconds a replicate, the cells of a row of the table, and what the last run printed."""
     few, many = sizes
-    pairs = [(run(few), run(many)) for _ in range(REPEATS)]
+    pairs = [(run(few), run(many)) for _ in range(repeats)]
     each = sorted((long[1] - short[1]) / (many - few) for short, long in pairs)
     middle = statistics.median(each)
     start = statistics.median(short[1] for short, _ in pairs) - few * middle
@@ -112,7 +126,7 @@ def compare(name: str, work: Work, folder: Path) -> None:
 
 def time_peer(peer: Peer, our_cost: float, folder: Path) -> None:
     cost, cells, printed = costs(
-        lambda size: timed([*peer.command, size], folder, MPLBACKEND="Agg"), peer.sizes
+        lambda size: timed([*peer.command, size], folder, MPLBACKEND="Agg"), peer.sizes, peer.repeats
     )
     print(f"| | {peer.name} | {cells} | {cost / our_cost:,.0f} |", flush=True)
     print("peer:", printed.strip(), file=sys.stderr)
@@ -122,7 +136,7 @@ def main() -> None:
     if hasattr(os, "sched_setaffinity"):  # the commands inherit it
         os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
     os.environ.update(ONE_THREAD)
-    works = {work.__name__: work for work in (nonpositivity, nhefs, hiv)}
+    works = {work.__name__: work for work in (nonpositivity, nhefs, hiv, *[vignette] * SHARED.exists())}
     print("| Work | Program | A replicate (range) | The rest | Largest process | Times cohortq's |")
     print("|---|---|---|---|---|---|")
     for name in sys.argv[1:] or works:

@@ -1,6 +1,5 @@
 """What can be done with studies. The command line and the Python client are two faces of this."""
 
-import gc
 import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing, suppress
@@ -20,7 +19,7 @@ from cohortq_db.studies import Progress
 from cohortq_service.folders import write_folder
 from cohortq_service.standing import Status, statuses
 from cohortq_workers.pool import Pool
-from cohortq_workers.resources import Need, Room, room
+from cohortq_workers.resources import Need, Room, give_back_memory, room
 from cohortq_workers.settings import Settings
 
 if TYPE_CHECKING:
@@ -74,7 +73,7 @@ class Service:
         if study not in self._needs:
             spec, dataset = studies.definition(self.database, study)
             self._needs[study] = _need(spec, 0 if dataset is None else row_count(self.database, dataset))
-        gc.collect()  # the workers prepare the study again, and may need the memory that it had here
+        give_back_memory()  # the workers prepare the study again, and may need the memory that it had here
         return room(self._needs[study])
 
     def queue(self) -> None:

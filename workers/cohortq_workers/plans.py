@@ -1,6 +1,5 @@
 """The studies that a worker's process has prepared, or has mapped from another process of its machine."""
 
-import gc
 import hashlib
 import logging
 import os
@@ -23,6 +22,7 @@ from cohortq_db.datasets import load_dataset
 from cohortq_db.dispatch import SHARED_BY
 from cohortq_db.studies import definition, find
 from cohortq_workers import plan_file, sharing
+from cohortq_workers.resources import give_back_memory
 
 logger = logging.getLogger("cohortq")
 
@@ -99,7 +99,7 @@ class Plans:
         for host in [self._held.pop(study).host for study in studies if study in self._held]:
             if host is not None:
                 host.close()
-        gc.collect()  # plans hold cycles, and whole cohorts
+        give_back_memory()
 
     def _obtain(self, study: int, stop: Callable[[], bool]) -> _Held:
         spec, dataset = definition(self._database, study)
@@ -137,7 +137,7 @@ def _prepared_for_all(host: sharing.Host, prepare: Callable[[], Plan]) -> Plan:
         host.offer(descriptor)
         if descriptor is not None:
             plan = _loaded(descriptor)
-            gc.collect()  # its own copy
+            give_back_memory()  # of its own copy
         return plan
     except BaseException:
         host.close()

@@ -1,5 +1,7 @@
 """How many processes this machine, its container or its SLURM job has room for."""
 
+import ctypes
+import gc
 import math
 import os
 import re
@@ -46,6 +48,13 @@ def room(need: Need | None = None) -> Room:
         for size, source in _memory_limits()
     ]
     return min([_cores(), *_core_limits(), *in_memory], key=lambda limit: limit.processes)
+
+
+def give_back_memory() -> None:
+    """After a plan has been dropped. Plans hold cycles, and the GNU C library keeps what is freed unless it is told."""
+    gc.collect()
+    with suppress(AttributeError, OSError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def _cores() -> Room:

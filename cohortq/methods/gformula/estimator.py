@@ -225,6 +225,8 @@ class GFormulaEstimator(Estimator):
 
     def read_rows_ahead(self) -> None:
         self._ready(self.full, "course")
+        if self.method.options.keep:
+            self._ready(self.full, "rows")
         _ = self._observed_tallies, self._explained_models
         if self.method.context.resampled:
             self._ready(self.full, "risks")

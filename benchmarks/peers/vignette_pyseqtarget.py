@@ -1,0 +1,35 @@
+"""TrialEmulation's example in pySEQTarget: python vignette_pyseqtarget.py FILE RESAMPLES
+
+It fits the model of intention to treat alone. cohortq's resample also gives the risks.
+"""
+
+import sys
+
+import polars as pl
+from pySEQTarget import SEQopts, SEQuential
+
+resamples = int(sys.argv[2])
+fixed = "C(catvarA_bas) + C(catvarB_bas) + nvarA_bas + nvarB_bas + nvarC_bas"
+options = SEQopts(
+    covariates=f"treatment_bas + trial + trial_sq + followup + followup_sq + {fixed}",
+    bootstrap_nboot=resamples,
+    bootstrap_sample=1.0,
+    seed=1,
+)
+trials = SEQuential(
+    pl.read_csv(sys.argv[1]),
+    id_col="id",
+    time_col="period",
+    eligible_col="eligible",
+    treatment_col="treatment",
+    outcome_col="outcome",
+    time_varying_cols=["catvarA", "catvarB", "nvarA", "nvarB", "nvarC"],
+    fixed_cols=[],
+    method="ITT",
+    parameters=options,
+)
+trials.expand()
+if resamples:
+    trials.bootstrap()
+trials.fit()
+print(trials.outcome_model[0]["outcome"].params.filter(like="treatment").round(4).to_dict())
