@@ -1,6 +1,7 @@
 """TrialEmulation's example in pySEQTarget: python vignette_pyseqtarget.py FILE RESAMPLES
 
 It fits the model of intention to treat alone. cohortq's resample also gives the risks.
+pySEQTarget needs each person's periods to begin at 0, so its `trial` differs, and its estimate with it.
 """
 
 import sys
@@ -17,7 +18,7 @@ options = SEQopts(
     seed=1,
 )
 trials = SEQuential(
-    pl.read_csv(sys.argv[1]),
+    pl.read_csv(sys.argv[1]).with_columns(pl.col("period") - pl.col("period").min().over("id")),
     id_col="id",
     time_col="period",
     eligible_col="eligible",
