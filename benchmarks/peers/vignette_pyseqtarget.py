@@ -9,6 +9,7 @@ import sys
 import polars as pl
 from pySEQTarget import SEQopts, SEQuential
 
+rows = pl.read_csv(sys.argv[1]).rename({"period": "time"})  # it has a `period` of its own
 resamples = int(sys.argv[2])
 fixed = "C(catvarA_bas) + C(catvarB_bas) + nvarA_bas + nvarB_bas + nvarC_bas"
 options = SEQopts(
@@ -18,9 +19,9 @@ options = SEQopts(
     seed=1,
 )
 trials = SEQuential(
-    pl.read_csv(sys.argv[1]).with_columns(pl.col("period") - pl.col("period").min().over("id")),
+    rows.with_columns(pl.col("time") - pl.col("time").min().over("id")),
     id_col="id",
-    time_col="period",
+    time_col="time",
     eligible_col="eligible",
     treatment_col="treatment",
     outcome_col="outcome",
