@@ -23,11 +23,17 @@ _PEOPLE_TO_ONE_IN_THE_PILOT = 16
 def blockwise_if_large(
     family: Family, design: Design, cohort: Cohort, rows: Ints, y: Callable[[], Floats]
 ) -> "BlockwiseRegression | None":
-    """None also where a matrix in memory serves better: with equal rows to merge, or few rows a person."""
+    """None also where a matrix in memory serves better: with equal rows to merge, or few rows a person.
+
+    So too where the pilot has an aliased or infinite coefficient, as of a rare level. All the rows must settle that.
+    """
     if len(rows) * len(design.terms) < LEAST_CELLS:
         return None
     pilot = _pilot(family, design, cohort, rows, y())
-    return BlockwiseRegression(pilot, design, cohort, rows, y) if pilot.refits_by_sums else None
+    with suppress(EstimationError):
+        if pilot.refits_by_sums and (start := pilot.fit(np.ones(pilot.size))).maximum.ordinary:
+            return BlockwiseRegression(pilot, start, design, cohort, rows, y)
+    return None
 
 
 def _pilot(family: Family, design: Design, cohort: Cohort, rows: Ints, y: Floats) -> Regression:
@@ -51,7 +57,13 @@ class BlockwiseRegression(Regression):
     """Its columns are centred as the pilot's are, so the pilot's fit is a start that is a few steps from its own."""
 
     def __init__(
-        self, pilot: Regression, design: Design, cohort: Cohort, rows: Ints, y: Callable[[], Floats]
+        self,
+        pilot: Regression,
+        start: Fit,
+        design: Design,
+        cohort: Cohort,
+        rows: Ints,
+        y: Callable[[], Floats],
     ) -> None:
         self._describe(
             pilot.family,
@@ -65,12 +77,12 @@ class BlockwiseRegression(Regression):
         self.release_rows(lambda: design.by_person(cohort, rows), y)
         self.refits_by_sums = True
         self.means = pilot.means
-        self.spread = pilot.spread.copy()
         self._outlines: dict[int, Matrix] = {}  # of each block: all but its varying columns
-        self._start: Fit | None = None
-        with suppress(EstimationError):
-            if (start := pilot.fit(np.ones(pilot.size))).maximum.ordinary:
-                self._start = start
+        self._start = start
+        self.spread = np.zeros(len(self.means))
+        for matrix, _ in self.pieces():
+            largest = [np.maximum(x.max(axis=1), -x.min(axis=1)) for x in (matrix.fixed, matrix.varying)]
+            self.spread[matrix.order] = np.maximum(self.spread[matrix.order], np.concatenate(largest))
 
     def pieces(self) -> Iterator[tuple[Matrix, slice]]:
         for k, block in enumerate(blocks_of(self._cohort, self._cohort_rows)):
@@ -87,22 +99,23 @@ class BlockwiseRegression(Regression):
             yield matrix, block.positions
 
     def fit(self, weights: Floats, near: Fit | None = None) -> Fit:
-        """Where the pilot has an aliased or infinite coefficient, all the rows are taken at once to settle that."""
-        if self._start is None or near is not None:
+        """A resample that needs more care than `refit` gives takes all its rows at once."""
+        if near is not None:
             return super().fit(weights, near)
         counts = weights
         weights = self.merged(counts)
         total = float(weights.sum())
-        maximum, beta, log_likelihood = self._climb(weights, self._start)
+        maximum, beta, log_likelihood = self._climb(weights)
         if not maximum.ordinary:
             return super().fit(counts)
         if self.family != "normal":
             return Fit(beta, maximum, False)
         return Fit(beta, maximum, False, self._sigma(-2 * log_likelihood, total, counts, maximum))
 
-    def _climb(self, weights: Floats, start: Fit) -> tuple[Maximum, Floats, float]:
+    def _climb(self, weights: Floats) -> tuple[Maximum, Floats, float]:
         """Also gives the log likelihood, which for a normal model is minus half the residual sum of squares."""
         y = self.y
+        start = self._start
         p = len(start.beta)
         values = []
 

@@ -242,7 +242,7 @@ class Regression:
         if self.family in ("logistic", "multinomial"):
             return float(weights @ np.log(self.observed_density(fit)))
         weights = self.merged(weights)
-        eta = predictor(self.matrix, fit.beta)
+        eta = self._predictor(fit)
         if self.family == "poisson":
             from scipy.special import gammaln
 
@@ -252,7 +252,7 @@ class Regression:
 
     def mean(self, fit: Fit) -> Floats:
         """For each row of a logistic or a normal model."""
-        eta = predictor(self.matrix, fit.beta)
+        eta = self._predictor(fit)
         return self._by_row(
             glm.observed_probability(eta, np.ones(len(eta))) if self.family == "logistic" else eta
         )
@@ -262,7 +262,7 @@ class Regression:
         if self.family == "multinomial":
             chances = glm.level_probabilities(self.matrix.varying, fit.beta)
             return self._by_row(chances[self.y.astype(np.int64), np.arange(len(self.y))])
-        eta = predictor(self.matrix, fit.beta)
+        eta = self._predictor(fit)
         if self.family == "logistic":
             return self._by_row(glm.observed_probability(eta, self.y))
         if not fit.sigma > 1e-10 * np.abs(self.y).max():
@@ -275,9 +275,13 @@ class Regression:
         if self.family == "multinomial":
             by_level = glm.level_probabilities(self.matrix.varying, fit.beta)
         else:
-            eta = predictor(self.matrix, fit.beta)
+            eta = self._predictor(fit)
             by_level = np.array([glm.observed_probability(eta, np.full(len(eta), y)) for y in (0.0, 1.0)])
         return by_level if self._pattern is None else by_level[:, self._pattern]
+
+    def _predictor(self, fit: Fit) -> Floats:
+        first, *others = (predictor(matrix, fit.beta) for matrix, _ in self.pieces())
+        return np.concatenate([first, *others]) if others else first
 
     def _by_row(self, values: Floats) -> Floats:
         return values if self._pattern is None else values[self._pattern]

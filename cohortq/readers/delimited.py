@@ -160,7 +160,9 @@ def _columns(body: _Body, delimiter: str, width: int) -> list[pa.Array]:
             f"names: {ragged[0].text[:60]!r}. Mend or remove it, and quote any cell that holds the delimiter."
         ) from None
     if body.has_quotes and table.num_rows:
-        if table.columns[-1][-1].as_py().count("\n") > body.breaks_added and not body.ends_with_quote:
+        last_cell = table.columns[-1][-1].as_py()
+        breaks = last_cell.count("\n") + last_cell.count("\r")
+        if breaks > body.breaks_added and not body.ends_with_quote:
             raise InputError(
                 f"data row {table.num_rows} opens a quotation mark that is never closed. Close it."
             )

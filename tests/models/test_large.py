@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import cohortq
 from cohortq.kernels.matrix import by_person, by_person_in_pieces
 from cohortq.models.blockwise import BlockwiseRegression
+from cohortq.models.conditioning import rows_to_judge
 from cohortq.study.preparation import prepare_study
 
 
@@ -19,11 +20,14 @@ def cohort(people=640, periods=20):
     frame = pd.DataFrame({"id": np.arange(people).repeat(periods), "t": np.tile(np.arange(periods), people)})
     frame["x"] = random.normal(size=people).repeat(periods)
     frame["share"] = random.uniform(1, 3, people).repeat(periods)
-    frame["rare"] = (frame.id == 17).astype(int)
+    outside = np.setdiff1d(np.arange(people), rows_to_judge(people, people // 16 + 1))
     frame["l"] = random.normal(size=size) + 0.3 * frame.x + (frame.id > 500) * 2
     frame["visits"] = random.poisson(np.exp(0.2 * frame.l))
     frame["a"] = (random.logistic(size=size) < 0.4 * frame.l).astype(int)
     frame["y"] = (random.logistic(size=size) < 0.2 * frame.l - 4).astype(int)
+    spared = np.setdiff1d(outside, frame.id[frame.y == 1])
+    frame["rare"] = frame.id.isin(spared[:5]).astype(int)  # no events, and none of them in the pilot
+    frame["outlier"] = np.where(frame.id == spared[0], 10_000, frame.share)
     return frame[frame.groupby("id").y.cumsum() - frame.y == 0]
 
 
@@ -67,9 +71,19 @@ def in_blocks(monkeypatch):
         study(at_risk="t >= 2"),
         study("a + l + x + I(2 * x)"),
         study("a + l + rare"),
+        study("a + l + outlier"),
         study("a + l + I(t + 1990) + I((t + 1990)**2) + I((t + 1990)**3)"),
     ],
-    ids=["plain", "alone", "weighted", "late entry", "aliased", "not in the pilot", "ill-conditioned"],
+    ids=[
+        "plain",
+        "alone",
+        "weighted",
+        "late entry",
+        "aliased",
+        "not in the pilot",
+        "outlier",
+        "ill-conditioned",
+    ],
 )
 def test_a_gformula_fitted_in_blocks_is_that_fitted_whole(spec, monkeypatch):
     def numbers():
@@ -84,6 +98,14 @@ def test_a_gformula_fitted_in_blocks_is_that_fitted_whole(spec, monkeypatch):
     assert set(fitted) == {"normal", "poisson", "logistic"} and notes == same_notes
     for expected, found in zip(whole, blockwise, strict=True):
         assert_allclose(found, expected, rtol=1e-6, atol=1e-9)
+
+
+def test_the_estimate_alone_makes_no_whole_matrix(monkeypatch):
+    in_blocks(monkeypatch)
+    monkeypatch.setattr(
+        BlockwiseRegression, "matrix", property(lambda _: pytest.fail("a whole matrix was made"))
+    )
+    assert cohortq.analyze(cohort(), study(replicates=0)).estimate.notna().any()
 
 
 def test_a_bad_value_is_counted_over_all_blocks(monkeypatch):

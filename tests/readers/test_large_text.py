@@ -23,6 +23,7 @@ PLAIN = {
     "padded code late": FILE + "007,1,x\n",
     "never closed": FILE + '1,2,"a\n',
     "never closed, for many rows": FILE + '1,2,"a\n' + ROWS.rstrip(),
+    "never closed, on an old Mac": FILE.replace("\n", "\r") + '1,2,"a\r3,4,b',
     "ragged": FILE + "1,2\n" + ROWS,
 }
 OTHERS = {

@@ -29,6 +29,12 @@ class PlanFile:
     """Arrays are added one after another, and last the pickle of all else."""
 
     def __init__(self) -> None:
+        import resource  # which Windows lacks
+
+        # Python keeps a descriptor for each array that is set aside, and imputed copies can have hundreds.
+        with suppress(OSError, ValueError):
+            most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+            resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
         self._file = tempfile.TemporaryFile(prefix="cohortq-")  # noqa: SIM115
         # By id. Each array is kept here, so that no other gets its id.
         self._positions: dict[int, tuple[NDArray[Any], int]] = {}

@@ -6,7 +6,6 @@ socket is one of Linux's abstract ones, which ends with its process, so a kill l
 
 import errno
 import os
-import select
 import socket
 import struct
 import sys
@@ -45,9 +44,8 @@ class Host:
     def _serve(self) -> None:
         guests: list[socket.socket] = []
         while not self._closing.is_set():
-            if select.select([self._listener], [], [], _BEAT_SECONDS)[0]:
-                with suppress(OSError):
-                    guests.append(self._listener.accept()[0])
+            with suppress(OSError):
+                guests.append(self._listener.accept()[0])
             guests = [guest for guest in guests if self._keeps_waiting(guest)]
         for connection in (self._listener, *guests):
             connection.close()
@@ -95,6 +93,7 @@ def _host(address: str) -> Host | None:
         if error.errno == errno.EADDRINUSE:
             return None
         raise
+    listener.settimeout(_BEAT_SECONDS)
     listener.listen(socket.SOMAXCONN)
     return Host(listener)
 
