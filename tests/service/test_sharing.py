@@ -16,13 +16,14 @@ import pytest
 
 import cohortq
 from cohortq.common.aside import setting_aside
+from cohortq.study import plan_file
 from cohortq.study.plans.base import Interrupted
 from cohortq.study.preparation import prepare_study
 from cohortq_db import management
 from cohortq_db.schema import connect
 from cohortq_db.submission import store_study
 from cohortq_service import Client
-from cohortq_workers import plan_file, plans, resources, sharing
+from cohortq_workers import plans, resources, sharing
 from cohortq_workers.plans import Plans
 from support.servers import eventually
 

@@ -13,6 +13,7 @@ from functools import partial
 from cohortq.common.aside import setting_aside
 from cohortq.errors import InputError, ServiceError
 from cohortq.spec.schema import Spec
+from cohortq.study import plan_file
 from cohortq.study.plans import columns_wanted, compile_plan
 from cohortq.study.plans.base import Plan
 from cohortq.study.plans.cohort import CohortPlan
@@ -21,7 +22,7 @@ from cohortq_db.database import Database
 from cohortq_db.datasets import load_dataset
 from cohortq_db.dispatch import SHARED_BY
 from cohortq_db.studies import definition, find
-from cohortq_workers import plan_file, sharing
+from cohortq_workers import sharing
 from cohortq_workers.resources import give_back_memory
 
 logger = logging.getLogger("cohortq")
