@@ -75,9 +75,8 @@ def _row(results: pd.DataFrame, keys: Keys) -> pd.Series:
 def _borrowed_truth(cell: Cell, keys: Keys, changes: Keys) -> tuple[float, float]:
     """The generator gives it to a Kaplan-Meier analysis of everybody, with the same causes and strategies."""
     analysis = cell.analysis
-    causes = {outcome["name"] for outcome in analysis.get("outcomes", [])} | set(
-        analysis.get("competing", [])
-    )
+    causes = {outcome["name"] for outcome in analysis.get("outcomes", [])}
+    causes |= {*analysis.get("competing", []), *analysis.get("if_ended", {})}
     stand_in = {
         "method": "weighted_km",
         "event": "died",
