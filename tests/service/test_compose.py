@@ -65,7 +65,9 @@ def test_the_services_run_a_study(shell, study, passwords):
         shell.environment["PATH"] += f":{postgres.programs}"
 
         def command(name, *more):
-            return shell(*services[name].get("command", []), *more, **services[name]["environment"])
+            """A variable without a value is the host's own, if it has one."""
+            given = {key: value for key, value in services[name]["environment"].items() if value is not None}
+            return shell(*services[name].get("command", []), *more, **given)
 
         def healthy(name):
             check = services[name]["healthcheck"]["test"][1:]
