@@ -67,8 +67,8 @@ def text_column(name: str, text: pa.Array, conventions: Conventions) -> Column:
     may_be_thousands = conventions.decimal == "," or (
         conventions.decimal is None and conventions.delimiter == ";"
     )
-    values = plain_numbers(text)  # the commonest kind of column, which needs no trimming
-    if values is None or may_be_thousands:
+    values = None if may_be_thousands else plain_numbers(text)  # most columns need no trimming
+    if values is None:
         text = trimmed(text)
         values = plain_numbers(text)
     if values is not None and not (may_be_thousands and pc.any(pc.match_substring(text, ".")).as_py()):

@@ -146,8 +146,10 @@ class Ledger:
             "study": claim.study,
             "held_token": claim.token,
             "its_size": claim.size,
+            "its_header": header,
+            "its_numbers": numbers,
+            "took": seconds,
         }
-        values |= {"its_header": header, "its_numbers": numbers, "took": seconds}
         with self.database.write_each() as connection:
             return connection.execute(_completing(), values).first() is not None
 

@@ -45,12 +45,13 @@ class ObservedCourse:
             values = self._cohort.take(evaluate(tree, self._cohort), self._rows)
             is_known = np.isfinite(values)
             known = slice(None) if is_known.all() else is_known
+            values = values[known]
             row_weight = weight[self._owner[known]]
-            of_rows = np.bincount(self._place[known], row_weight, math.prod(self._shape))
-            totals["rows", label] = of_rows.astype(float)
-            for name, power in (("sum", 1), ("squares", 2)):
-                sums = np.bincount(self._place[known], row_weight * values[known] ** power, len(of_rows))
-                totals[name, label] = sums.astype(float)
+            place = self._place[known]
+            places = math.prod(self._shape)
+            totals["rows", label] = np.bincount(place, row_weight, places).astype(float)
+            totals["sum", label] = np.bincount(place, row_weight * values, places).astype(float)
+            totals["squares", label] = np.bincount(place, row_weight * values**2, places).astype(float)
         return {key: sums.reshape(self._shape) for key, sums in totals.items()}
 
 
