@@ -1,1 +1,1 @@
-"""What every layer uses: array types, notes and text encodings."""
+"""What every layer uses: array types, notes, stops and text encodings."""

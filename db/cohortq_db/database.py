@@ -11,6 +11,7 @@ from typing import TypeVar
 from sqlalchemy import URL, ColumnElement, Connection, Double, Engine, literal_column
 from sqlalchemy.exc import ArgumentError, DBAPIError, SAWarning
 
+from cohortq.common.stops import STOPS, stop_kept
 from cohortq.errors import InputError
 from cohortq_db.faults import Outage, explained
 from cohortq_db.sqlite import sqlite_engine
@@ -22,7 +23,6 @@ _CLOCKS = {
 }
 T = TypeVar("T")
 _OUTAGE_SECONDS = 600
-_STOPS = (KeyboardInterrupt, SystemExit)  # what Ctrl-C and SIGTERM raise, at any line
 # A process that freezes inside a transaction must not hold its locks for ever. It is set for each transaction,
 # because behind PgBouncer a session's settings would pass to other clients.
 _LIMIT_IDLING = "SET LOCAL idle_in_transaction_session_timeout = '20s'"
@@ -70,27 +70,31 @@ class Database:
             self.engine.dispose(close=False)
             self._process = os.getpid()
         try:
-            with self.engine.connect() as connection:
-                try:
-                    if autocommit:
-                        connection.execution_options(isolation_level="AUTOCOMMIT")
-                    connection.begin()
-                    if first_statement:
-                        connection.exec_driver_sql(first_statement)
-                    yield connection
-                    connection.commit()
-                except _STOPS:  # it may be in any state
-                    connection.invalidate()
-                    raise
-                except AssertionError as error:  # SQLAlchemy asserts, in a `finally`, that a commit ended
-                    if not isinstance(error.__context__, _STOPS):
-                        raise
-                    connection.invalidate()
-                    raise error.__context__ from None
+            with stop_kept(), self.engine.connect() as connection, _dropped_if_stopped(connection):
+                if autocommit:
+                    connection.execution_options(isolation_level="AUTOCOMMIT")
+                connection.begin()
+                if first_statement:
+                    connection.exec_driver_sql(first_statement)
+                yield connection
+                connection.commit()
+        except STOPS:  # the pool may have lost count of a connection
+            self.engine.dispose()
+            raise
         except DBAPIError as error:
             if (explanation := explained(error, self.name, sqlite=self.sqlite)) is None:
                 raise
             raise explanation from None
+
+
+@contextmanager
+def _dropped_if_stopped(connection: Connection) -> Iterator[None]:
+    try:
+        with stop_kept():
+            yield
+    except STOPS:  # it may be in any state
+        connection.invalidate()
+        raise
 
 
 def _engine(url: URL, silence_seconds: float) -> Engine:

@@ -9,6 +9,7 @@ from traceback import clear_frames
 from typing import TYPE_CHECKING, Any
 
 from cohortq.common.notes import Note, warning
+from cohortq.common.stops import STOPS
 from cohortq.errors import InputError, ServiceError, StudyFailed, shown
 from cohortq.spec.coercion import whole
 from cohortq.version import code_version
@@ -109,7 +110,7 @@ class Service:
         with closing(pool or Pool(self.settings)) as running_pool:
             try:
                 return running_pool.run(self.ledger, study, workers, relay)
-            except (KeyboardInterrupt, SystemExit) as stop:
+            except STOPS as stop:
                 # It may have come just as a transaction was to end. The workers need its lock to hand back.
                 clear_frames(stop.__traceback__)
                 running_pool.close()

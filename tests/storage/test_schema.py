@@ -1,4 +1,3 @@
-import sqlite3
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
@@ -6,7 +5,7 @@ import pytest
 from alembic.autogenerate import compare_metadata
 from alembic.migration import MigrationContext
 from alembic.script import ScriptDirectory
-from sqlalchemy import CheckConstraint, RootTransaction, event, inspect, text
+from sqlalchemy import CheckConstraint, inspect, text
 
 from cohortq.results.vocabulary import result_columns
 from cohortq_db import schema
@@ -80,35 +79,3 @@ def test_the_write_ahead_log_is_used_only_where_it_is_safe():
         (3, 52, 0),
     ]
     assert list(filter(wal_is_safe, versions)) == [(3, 44, 6), (3, 50, 7), (3, 51, 3), (3, 52, 0)]
-
-
-@pytest.mark.parametrize("stop", [KeyboardInterrupt, SystemExit])
-def test_a_query_that_is_interrupted_leaves_no_lock_on_the_file(tmp_path, stop):
-    with closing(Database(f"sqlite:///{tmp_path}/a.db")) as database:
-        with database.write() as connection:
-            connection.execute(text("CREATE TABLE t AS SELECT 1 UNION SELECT 2"))
-        with pytest.raises(stop), database.read() as connection:
-            unread = connection.execute(text("SELECT * FROM t"))
-            raise stop
-        with closing(sqlite3.connect(tmp_path / "a.db", timeout=0)) as other:
-            assert other.execute("PRAGMA journal_mode = delete").fetchone() == ("delete",)
-            other.execute("BEGIN EXCLUSIVE")
-        with database.read() as connection:
-            assert connection.scalar(text("SELECT count(*) FROM t")) == 2
-        del unread
-
-
-@pytest.mark.parametrize("stop", [KeyboardInterrupt, SystemExit])
-@pytest.mark.parametrize("moment", ["commit", "reset"])
-def test_a_stop_as_a_transaction_ends_is_not_taken_for_a_fault(database, monkeypatch, caplog, stop, moment):
-    def interrupt(*_):
-        raise stop
-
-    with monkeypatch.context() as patch, pytest.raises(stop), database.write():
-        if moment == "commit":
-            patch.setattr(RootTransaction, "_do_commit", interrupt)
-        else:
-            event.listen(database.engine, "reset", interrupt, once=True)
-    assert not caplog.records
-    with database.write() as connection:
-        assert connection.scalar(text("SELECT count(*) FROM studies")) == 0

@@ -15,6 +15,7 @@ from celery.backends.base import DisabledBackend
 from celery.loaders.app import AppLoader
 from kombu.exceptions import OperationalError
 
+from cohortq.common.stops import stop_kept
 from cohortq.errors import InputError
 from cohortq_db.dispatch import Message
 from cohortq_db.faults import Outage
@@ -126,7 +127,8 @@ class Broker:
     @contextmanager
     def _reaching(self) -> Iterator[None]:
         try:
-            yield
+            with stop_kept():
+                yield
         except (redis.RedisError, OperationalError, OSError) as error:
             raise Outage(
                 f"the broker {self.name} cannot be used ({str(error).rstrip('.')}). "

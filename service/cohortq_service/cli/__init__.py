@@ -5,7 +5,6 @@ Commands import what they need when they run, so that --help answers at once.
 
 import gc
 import io
-import signal
 import sys
 from collections.abc import Callable
 from typing import Annotated
@@ -16,6 +15,7 @@ from cohortq.errors import CohortqError, StudyFailed
 from cohortq_service.cli import following, managing, reading, servers, starting
 from cohortq_service.cli.common import say
 from cohortq_service.cli.first_run import explain_compiling
+from cohortq_service.cli.stopping import ended_by_signals
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
@@ -73,13 +73,13 @@ def _root(
 
 def main() -> None:
     """Exit 0 is success, 1 a failed study, and 2 bad input or a server that cannot be reached."""
-    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))  # so that `finally` blocks run
     gc.set_threshold(100_000)  # importing makes many objects and no garbage
     if isinstance(sys.stdout, io.TextIOWrapper):  # names must survive a locale that lacks their letters
         sys.stdout.reconfigure(encoding=None if sys.stdout.isatty() else "utf-8", errors="backslashreplace")
     explain_compiling()
     try:
-        app(prog_name="cohortq")
+        with ended_by_signals():
+            app(prog_name="cohortq")
     except CohortqError as error:
         say(f"Error: {error}")
         sys.exit(1 if isinstance(error, StudyFailed) else 2)
