@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import closing
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
@@ -97,9 +98,11 @@ class Client:
         """Run a study to its end on this machine, and give its results. Raises StudyFailed if it fails."""
         from cohortq.study.preparation import prepare_study
         from cohortq_service.service import raise_if_failed
+        from cohortq_workers.pool import Pool
 
-        study = self._service.store(prepare_study(spec, overrides, data), chunk_size=chunk_size)
-        raise_if_failed(self._service.run(study, workers, lambda _: None))
+        with closing(Pool(self._service.settings)) as pool:
+            study = self._service.store_for(pool, prepare_study(spec, overrides, data), chunk_size)
+            raise_if_failed(self._service.run(study, workers, lambda _: None, pool))
         return self._results(study, False, {})
 
     def wait(self, study: int | str, *, timeout: float | None = None) -> None:

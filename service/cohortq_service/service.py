@@ -67,6 +67,12 @@ class Service:
         self._needs[stored] = _need(study.spec, study.plan.rows)
         return stored
 
+    def store_for(self, pool: Pool, study: "Study", chunk_size: int | None = None) -> int:
+        """For `run` to go on with. The caller must let go of `study`, whose memory the workers may need."""
+        stored = self.store(study, chunk_size=chunk_size)
+        pool.hand_over(self.database, stored, study.plan)
+        return stored
+
     def room_for(self, study: int) -> Room:
         """How many workers this machine can give it."""
         from cohortq_db.datasets import row_count
@@ -74,7 +80,7 @@ class Service:
         if study not in self._needs:
             spec, dataset = studies.definition(self.database, study)
             self._needs[study] = _need(spec, 0 if dataset is None else row_count(self.database, dataset))
-        give_back_memory()  # the workers prepare the study again, and may need the memory that it had here
+        give_back_memory()  # the workers may need what the study had here
         return room(self._needs[study])
 
     def queue(self) -> None:

@@ -1,7 +1,7 @@
 """A process of the local pool: python -m cohortq_workers.local_worker NAME.
 
-Its standard input gives the study's id and the number of workers, and is then a lifeline. When that closes, because
-the parent stopped it or died, it hands back its chunk and exits.
+Its standard input gives the study's id and whether its plan is shared, and is then a lifeline. When that closes,
+because the parent stopped it or died, it hands back its chunk and exits.
 """
 
 import gc
@@ -51,12 +51,12 @@ class LocalWorker:
         gc.freeze()
         gc.enable()
 
-        study, workers = self._study.get()
+        study, is_shared = self._study.get()
         settings = Settings.load()
         database = Database(settings.database_url(), settings.silence_seconds)
         ledger = Ledger(database, settings.lease_seconds)
         require_same_code(database.patiently(partial(find, database, study)).code_version)
-        runner = Runner(ledger, settings.chunk_seconds, own_process=True, shares_plans=workers > 1)
+        runner = Runner(ledger, settings.chunk_seconds, own_process=True, shares_plans=bool(is_shared))
         pause = _IDLE_SECONDS
         while True:
             with self._claiming:

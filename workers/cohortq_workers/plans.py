@@ -6,7 +6,7 @@ import os
 import threading
 import time
 from collections.abc import Callable
-from contextlib import closing
+from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from functools import partial
 
@@ -107,8 +107,7 @@ class Plans:
         prepare = partial(self._prepare, spec, dataset)
         if not (self._is_shared and can_be_shared(spec)):
             return _Held(prepare())
-        key = hashlib.sha256(f"{code_version()} {dataset} {spec.model_dump()!r}".encode()).hexdigest()
-        source = sharing.host_or_file(key, self._patience, stop)
+        source = sharing.host_or_file(_key(spec, dataset), self._patience, stop)
         if source is None:
             return _Held(prepare())
         if isinstance(source, sharing.Host):
@@ -123,6 +122,32 @@ class Plans:
         plan = compile_plan(spec, table)
         require_same_code(code_version())
         return plan
+
+
+def hand_over(database: Database, study: int, plan: Plan) -> sharing.Host | None:
+    """Offer this machine's workers the plan that was checked before `study` was stored, to spare them making it again.
+
+    The caller must close the host, and make no more use of the plan. None if the workers must do without it.
+    """
+    if not can_be_shared(plan.spec) or plan.rows < LEAST_ROWS_SHARED or not find(database, study).active:
+        return None
+    spec, dataset = definition(database, study)
+    if (host := sharing.host_if_first(_key(spec, dataset))) is None:
+        return None
+    assert isinstance(plan, CohortPlan)
+    with ExitStack() as on_failure:
+        on_failure.callback(host.close)
+        try:
+            plan.keep_only(columns_wanted(spec) or ())
+            host.offer(_written(plan))
+        except Exception:  # a worker will meet it again, and the ledger will then have the reason
+            return None
+        on_failure.pop_all()
+    return host
+
+
+def _key(spec: Spec, dataset: str | None) -> str:
+    return hashlib.sha256(f"{code_version()} {dataset} {spec.model_dump()!r}".encode()).hexdigest()
 
 
 def _loaded(descriptor: int) -> Plan:

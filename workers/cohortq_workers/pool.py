@@ -19,8 +19,11 @@ from cohortq.errors import ServiceError
 from cohortq_workers.settings import CANNOT_STORE, STOPPED_ON_PURPOSE, Settings
 
 if TYPE_CHECKING:
+    from cohortq.study.plans.base import Plan
+    from cohortq_db.database import Database
     from cohortq_db.ledger import Ledger
     from cohortq_db.studies import Progress
+    from cohortq_workers.sharing import Host
 
 _POLL_SECONDS = 0.1
 _ALONE_SECONDS = 1.5  # a study that one worker ends in this time would only wait for the others to start
@@ -35,7 +38,14 @@ class Pool:
         self._settings = settings
         self.ending = f"-of-{secrets.token_hex(6)}"  # of its workers' names
         self._processes: dict[str, subprocess.Popen[bytes]] = {}
+        self._host: Host | None = None
         self._start()
+
+    def hand_over(self, database: Database, study: int, plan: Plan) -> None:
+        """A large study's workers then start from `plan`, of which the caller must let go."""
+        from cohortq_workers.plans import hand_over
+
+        self._host = hand_over(database, study, plan)
 
     def run(self, ledger: Ledger, study: int, workers: int, report: Callable[[Progress], None]) -> Progress:
         """Work on the study until it ends."""
@@ -46,8 +56,9 @@ class Pool:
         idle_deaths = 0
         patiently = ledger.database.patiently
         began = time.monotonic()
+        is_shared = workers > 1 or self._host is not None
         for process in self._processes.values():
-            _assign(process, study, workers)
+            _assign(process, study, is_shared)
         while (progress := patiently(lambda: find(ledger.database, study))).active:
             patiently(partial(report, progress))
             patiently(ledger.expire_leases)
@@ -60,7 +71,7 @@ class Pool:
             while len(self._processes) < (
                 1 if early else min(workers, max(1, progress.chunks - progress.chunks_done - 1))
             ):
-                _assign(self._start(), study, workers)
+                _assign(self._start(), study, is_shared)
             time.sleep(_POLL_SECONDS / 4 if early else _POLL_SECONDS)
         report(progress)
         return progress
@@ -69,6 +80,8 @@ class Pool:
         """No process is left behind."""
         _stop(list(self._processes.values()))
         self._processes.clear()
+        if self._host is not None:
+            self._host.close()
 
     def _bury(self, ledger: Ledger) -> int:
         """End the attempts of workers that have died. Gives the number that failed while they held no chunk."""
@@ -100,10 +113,10 @@ class Pool:
         return self._processes[name]
 
 
-def _assign(process: subprocess.Popen[bytes], study: int, workers: int) -> None:
+def _assign(process: subprocess.Popen[bytes], study: int, is_shared: bool) -> None:
     assert process.stdin is not None
     with suppress(OSError):  # it has died, which the pool will see
-        process.stdin.write(b"%d %d\n" % (study, workers))
+        process.stdin.write(b"%d %d\n" % (study, is_shared))
 
 
 def _stop(processes: list[subprocess.Popen[bytes]]) -> None:

@@ -69,7 +69,7 @@ def host_or_file(key: str, patience_seconds: float, stop: Callable[[], bool]) ->
 
     None if it must prepare the study for itself, as when the host has been silent for `patience_seconds`.
     """
-    address = f"\0cohortq-{os.geteuid()}-{key}"
+    address = _address(key)
     deadline = time.monotonic() + patience_seconds
     while True:
         try:
@@ -82,6 +82,16 @@ def host_or_file(key: str, patience_seconds: float, stop: Callable[[], bool]) ->
             deadline = time.monotonic() + patience_seconds
         except OSError:
             return None
+
+
+def host_if_first(key: str) -> Host | None:
+    with suppress(OSError):
+        return _host(_address(key))
+    return None
+
+
+def _address(key: str) -> str:
+    return f"\0cohortq-{os.geteuid()}-{key}"
 
 
 def _host(address: str) -> Host | None:

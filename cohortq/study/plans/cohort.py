@@ -1,6 +1,6 @@
 """The plan of a study of a cohort: full-data estimates, and resamples."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
@@ -183,6 +183,11 @@ class CohortPlan(Plan):
     def _description(self, analyses: Iterable[str]) -> Description:
         methods = {name: self.methods[name] for name in analyses}
         return describe_study(self.spec, self._table, self.copies, methods)
+
+    def keep_only(self, columns: Collection[str]) -> None:
+        """Let go of the table's other columns, which nothing may read from now on."""
+        for name in self._table.columns.keys() - columns:
+            del self._table.columns[name]
 
     def prepare_for_sharing(self) -> None:
         """Do now what each worker would otherwise do, and keep, for itself. No result depends on it."""

@@ -152,7 +152,7 @@ def run(
 ) -> None:
     """Run a study on this machine and print its results. Running it again resumes it."""
     with closing(Pool(Settings.load())) as pool, opened() as service:
-        study = service.store(_prepare(spec, overrides), chunk_size=chunk_size)
+        study = service.store_for(pool, _prepare(spec, overrides), chunk_size=chunk_size)
         run_here(service, study, workers, style, pool)
 
 
