@@ -1,5 +1,6 @@
 """Turning a graph of values into instructions and registers, and running them."""
 
+from collections import Counter
 from collections.abc import Hashable
 from dataclasses import dataclass
 
@@ -112,11 +113,29 @@ class _Linker:
 
     def _compute(self, value: Value) -> None:
         assert value.op is not None
+        if value.op == Op.WHERE and self._is_in_place(value):
+            return self._emit(Op.AT_ENTRY, self._slot(value), value.operands[2:])
         if value.op != Op.LINEAR:
             return self._emit(value.op, self._slot(value), value.operands, value.number)
         terms = list(zip(value.coefficients, map(self._slot, value.operands[1:]), strict=True))
         self._emit(Op.LINEAR, self._slot(value), value.operands[:1], len(self._terms))
         self._terms += [(len(terms), 0), *terms]
+
+    def _is_in_place(self, where: Value) -> bool:
+        return (
+            where in self._computed_in
+            and self._computed_in.get(where.operands[1]) is self._computed_in[where]
+        )
+
+    def _drawn_after_entry(self, kept: dict[Value | None, list[Memory]]) -> dict[Value, Memory]:
+        """Values whose only use is to enter a history in every period but the first. They can be written there."""
+        uses = Counter(operand for value in self._each for operand in value.operands)
+        return {
+            value.operands[1]: kept[value][0]
+            for value in self._each
+            if value.op == Op.WHERE and value.operands[0].op == Op.STEP and value in kept
+            if uses[value.operands[1]] == 1 and value.operands[1] not in kept
+        }
 
     def code(self) -> Code:
         for value in self._once:
@@ -140,11 +159,14 @@ class _Linker:
         kept: dict[Value | None, list[Memory]] = {}
         for memory in self._memories:
             kept.setdefault(memory.now, []).append(memory)
+        drawn_into = self._drawn_after_entry(kept)
         for value in [*(now for now in kept if now is not None and now not in computed), *self._each]:
             memories = kept.get(value, [])
             if value in computed:
                 if memories:
                     self._computed_in[value], *memories = memories
+                elif value in drawn_into:
+                    self._computed_in[value] = drawn_into[value]
                 else:
                     self._register[value] = free.pop() if free else self._new()
                 self._compute(value)

@@ -24,10 +24,10 @@ from cohortq.kernels.lanes import fma_four, load_run, store_run
 from cohortq.kernels.llvm import WIDTH, filled, widen
 from cohortq.kernels.vector import aligned, dot, exp, expit, log
 
-LANES = 256
-_STRIDE = (
-    LANES + WIDTH
-)  # of the registers. At a power of two, the processor would take loads for clashes with stores
+LANES = 512
+# Of the registers. At a power of two, the processor would take loads for clashes with stores.
+_STRIDE = LANES + WIDTH
+_RUN = 4 * WIDTH  # lanes that `load_run` takes
 
 
 class Op(IntEnum):
@@ -41,6 +41,7 @@ class Op(IntEnum):
     TALLY = auto()
     RECORD = auto()
     STOP = auto()  # leave the block once its operand is 0 on every lane
+    AT_ENTRY = auto()  # copy its operand in the first period, and later leave the register as it is
     # The language's own, with its rules for missing values.
     COPY = auto()
     ADD = auto()
@@ -63,6 +64,7 @@ class Op(IntEnum):
     EXP = auto()
     EXPIT = auto()
     WEIGH = auto()  # a * b, but 0 where a is 0 whatever b is
+    CLIP = auto()  # the greater of b and the lesser of a and c
     PROBIT = auto()
     # Not vectorised. The draws are made only where their last operand is not 0.
     FLOOR_DIVIDE = auto()
@@ -111,6 +113,16 @@ def _known(a: float, b: float, value: bool) -> float:
 
 
 @inlined
+def _lesser(x: float, y: float) -> float:
+    return x if (x < y) | (x != x) else y
+
+
+@inlined
+def _greater(x: float, y: float) -> float:
+    return x if (x > y) | (x != x) else y
+
+
+@inlined
 def _any_log(x: float) -> float:
     tiny = x < 1e-300
     value = log(x * 2.0**200 if tiny else x) - (138.62943611198907 if tiny else 0.0)
@@ -137,14 +149,10 @@ def _arithmetic(op: int, r: Floats, o: int, a: int, b: int, c: int, n: int) -> N
             r[o, i] = r[a, i] / r[b, i]
     elif op == Op.MIN:
         for i in range(n):
-            x = r[a, i]
-            y = r[b, i]
-            r[o, i] = x if (x < y) | (x != x) else y
+            r[o, i] = _lesser(r[a, i], r[b, i])
     elif op == Op.MAX:
         for i in range(n):
-            x = r[a, i]
-            y = r[b, i]
-            r[o, i] = x if (x > y) | (x != x) else y
+            r[o, i] = _greater(r[a, i], r[b, i])
     elif op == Op.EQUAL:
         for i in range(n):
             r[o, i] = _known(r[a, i], r[b, i], r[a, i] == r[b, i])
@@ -198,6 +206,9 @@ def _arithmetic(op: int, r: Floats, o: int, a: int, b: int, c: int, n: int) -> N
             x = r[a, i]
             y = r[b, i]
             r[o, i] = 0.0 if x == 0.0 else x * y
+    elif op == Op.CLIP:
+        for i in range(n):
+            r[o, i] = _greater(_lesser(r[a, i], r[c, i]), r[b, i])
     else:  # in two short loops, of which the processor can overlap more turns than of one long loop
         for i in range(n):
             r[o, i] = tail_depth(r[a, i])
@@ -231,12 +242,18 @@ def _linear(
     """terms[first] holds the number of terms that follow. An infinite sum is missing: no model can use it."""
     widen()
     zero = filled(0.0)
-    for lane in range(0, n, 4 * WIDTH):
-        sums = load_run(r, np.int64(start) * _STRIDE + lane)
+    for lane in range(0, n, 2 * _RUN):  # eight sums at a time, so that none waits for its own last term
+        place = np.int64(start) * _STRIDE + lane
+        left = load_run(r, place)
+        right = load_run(r, place + _RUN)
         for k in range(first + 1, first + 1 + terms[first, 0]):
-            column = load_run(r, np.int64(at[terms[k, 1]]) * _STRIDE + lane)
-            sums = fma_four(filled(parameters[terms[k, 0]]), column, sums)
-        store_run(r, np.int64(o) * _STRIDE + lane, fma_four(zero, sums, sums))
+            coefficient = filled(parameters[np.uint64(terms[k, 0])])
+            place = np.int64(at[np.uint64(terms[k, 1])]) * _STRIDE + lane
+            left = fma_four(coefficient, load_run(r, place), left)
+            right = fma_four(coefficient, load_run(r, place + _RUN), right)
+        place = np.int64(o) * _STRIDE + lane
+        store_run(r, place, fma_four(zero, left, left))
+        store_run(r, place + _RUN, fma_four(zero, right, right))
 
 
 @kernel
@@ -322,6 +339,9 @@ def _follow(
                 tallies[number, period] += dot(ones[:n], r[a])
             elif op == Op.STOP:
                 stopped = dot(ones[:n], r[a]) == 0.0
+            elif op == Op.AT_ENTRY:
+                for i in range(n if period == entry else 0):
+                    r[o, i] = r[a, i]
             elif op == Op.RECORD:
                 for i in range(present):
                     records[number, period, done + i] = r[a, i]

@@ -12,7 +12,7 @@ from cohortq.kernels.vector import dot
 
 _SINGULAR = 1e-11  # a pivot this small beside its column's own size is rounding error
 _CONVERGED = 1e-10  # the squared length of a step, in standard errors
-STILL_MOVING = 1e-3  # a last step that moves the linear predictor this much is heading for infinity
+_STILL_MOVING = 1e-3  # a last step that moves the linear predictor this much is heading for infinity
 _LOST = 1e5  # a variance grown this much, and this large beside the scale of a row, is without bound
 _MAX_STEPS = 200
 
@@ -176,7 +176,7 @@ def _climb(
         gain = dot(step, score)
         moving = False
         for j in range(p):
-            infinite[j] = abs(step[j]) * spread[j] > STILL_MOVING
+            infinite[j] = abs(step[j]) * spread[j] > _STILL_MOVING
             moving |= infinite[j]
         # Near a finite maximum one more step ends all movement. Towards infinity it does not.
         converged = gain < _CONVERGED * unit and (settled or not moving)

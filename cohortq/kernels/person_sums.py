@@ -11,7 +11,7 @@ import numpy as np
 from cohortq.common.arrays import Floats, Ints
 from cohortq.kernels.glm import LOGISTIC, NORMAL, logistic_terms
 from cohortq.kernels.jit import kernel, lean
-from cohortq.kernels.lanes import fma_four, four_zeros, load_four, total_four
+from cohortq.kernels.lanes import fma_four, four_zeros, load_four, load_run, store_run, total_four
 from cohortq.kernels.llvm import (
     WIDTH,
     between,
@@ -28,8 +28,8 @@ from cohortq.kernels.llvm import (
 from cohortq.kernels.matrix import Matrix, group_predictor, longest_group
 from cohortq.kernels.vector import aligned, dot, exp
 
-_ROWS_AHEAD = 256  # the processor does not foresee reads that skip people
-_TILES = 40  # at a time, so that their rows stay in the first-level cache
+_TILES_AHEAD = 16  # the processor does not foresee reads that skip people
+_TILES = 32  # at a time, so that their rows stay in the first-level cache
 
 
 class Sums(NamedTuple):
@@ -47,6 +47,9 @@ class _Block(NamedTuple):
     residual: Floats  # first the outcome
     variance: Floats  # first the linear predictor
     weight: Floats
+    # (columns + 1, columns * WIDTH), with the columns rounded up to fours: the information and then the score, each
+    # entry as WIDTH sums that are still to be added together.
+    running: Floats
 
 
 @kernel
@@ -62,11 +65,25 @@ def person_sums(matrix: Matrix, y: Floats, family: int, beta: Floats, count: Flo
     sums = Sums(np.zeros((2 + v, len(count))), products)
     places = np.empty((3, tiles), np.int64)
     work = aligned(3 * WIDTH * tiles).reshape(3, -1)
-    room = _Block(places[0], places[1], places[2], work[0], work[1], work[2])
+    columns = (v + 3) // 4 * 4
+    running = aligned((columns + 1) * columns * WIDTH).reshape(columns + 1, columns * WIDTH)
+    room = _Block(places[0], places[1], places[2], work[0], work[1], work[2], running)
     slopes = beta[matrix.order[len(matrix.fixed) :]]
     base = group_predictor(matrix, beta)
-    _fill(matrix, y, family, slopes, base, count, apart, room, sums)
+    coming = np.zeros(len(y) // WIDTH + len(count) + _TILES_AHEAD, np.int64)
+    _list_tiles(matrix.starts, count, coming)
+    _fill(matrix, y, family, slopes, base, count, apart, coming[_TILES_AHEAD:], room, sums)
     return sums
+
+
+@lean
+def _list_tiles(starts: Ints, count: Floats, last_rows: Ints) -> None:
+    """Of the people who are counted."""
+    tiles = 0
+    for person in range(len(count)):
+        for row in range(starts[person], starts[person + 1] if count[person] else 0, WIDTH):
+            last_rows[tiles] = row + WIDTH - 1
+            tiles += 1
 
 
 @lean
@@ -78,6 +95,7 @@ def _fill(
     base: Floats,
     count: Floats,
     apart: bool,
+    ahead: Ints,
     room: _Block,
     sums: Sums,
 ) -> None:
@@ -86,6 +104,7 @@ def _fill(
     rows = matrix.starts[-1]
     people = 0
     tiles = 0
+    tiles_read = 0
     for person in range(len(count)):
         low = matrix.starts[person]
         high = matrix.starts[person + 1]
@@ -93,9 +112,11 @@ def _fill(
             for row in range(low, high, WIDTH):
                 room.at[tiles] = at = min(row, rows - WIDTH)
                 eta = filled(base[person])
-                prefetch(y, at + _ROWS_AHEAD)
+                soon = ahead[tiles_read]
+                tiles_read += 1
+                prefetch(y, soon)
                 for j in range(len(x)):
-                    prefetch(x, j * rows + at + _ROWS_AHEAD)
+                    prefetch(x, j * rows + soon)
                     eta = lanes_fma(filled(slopes[j]), load(x, j * rows + at), eta)
                 store(room.residual, WIDTH * tiles, between(load(y, at), row - at, high - at))
                 store(room.variance, WIDTH * tiles, between(eta, row - at, high - at))
@@ -114,11 +135,15 @@ def _fill(
                 room.residual[:n],
                 room.variance[:n],
                 room.weight,
+                room.running,
             )
             products[-1] += _terms(family, block.residual, block.variance, block.weight)
-            _own_sums(x, block, sums.own, products)
-            _information(x, block, products)
+            _own_sums(x, block, sums.own)
+            _information(x, block)
             people = tiles = 0
+            if apart:
+                _add_up(room.running, len(x), products)
+    _add_up(room.running, len(x), sums.products[:, 0])
 
 
 @lean
@@ -145,7 +170,7 @@ def _terms(family: int, y: Floats, eta: Floats, weight: Floats) -> float:
 
 
 @lean
-def _own_sums(x: Floats, block: _Block, person_totals: Floats, products: Floats) -> None:
+def _own_sums(x: Floats, block: _Block, person_totals: Floats) -> None:
     """And the score."""
     widen()
     first = 0
@@ -160,7 +185,8 @@ def _own_sums(x: Floats, block: _Block, person_totals: Floats, products: Floats)
             block.ends[k],
         )
     for j in range(0, len(x), 4):
-        scores = four_zeros()
+        place = (len(block.running) - 1) * block.running.shape[1] + j * WIDTH
+        scores = load_run(block.running, place)
         first = 0
         for k, person in enumerate(block.people):
             sums = four_zeros()
@@ -172,18 +198,22 @@ def _own_sums(x: Floats, block: _Block, person_totals: Floats, products: Floats)
             first = block.ends[k]
             for a in range(min(4, len(x) - j)):
                 person_totals[2 + j + a, person] = totals[a]
-        totals = total_four(scores)
-        for a in range(j, min(j + 4, len(x))):
-            products[a * (a + 3) // 2] += totals[a - j]
+        store_run(block.running, place, scores)
 
 
 @lean
-def _information(x: Floats, block: _Block, products: Floats) -> None:
+def _information(x: Floats, block: _Block) -> None:
     """Four columns by four, so that each number loaded serves four sums."""
     widen()
+    running = block.running
+    row = running.shape[1]
     for j in range(0, len(x), 4):
         for k in range(0, j + 1, 4):
-            first = second = third = fourth = four_zeros()
+            place = j * row + k * WIDTH
+            first = load_run(running, place)
+            second = load_run(running, place + row)
+            third = load_run(running, place + 2 * row)
+            fourth = load_run(running, place + 3 * row)
             for tile, at in enumerate(block.at):
                 left = load_four(x, j, at)
                 right = load_four(x, k, at)
@@ -192,7 +222,20 @@ def _information(x: Floats, block: _Block, products: Floats) -> None:
                 second = fma_four(times(left[1], variance), right, second)
                 third = fma_four(times(left[2], variance), right, third)
                 fourth = fma_four(times(left[3], variance), right, fourth)
-            totals = total_four(first), total_four(second), total_four(third), total_four(fourth)
-            for a in range(j, min(j + 4, len(x))):
-                for b in range(k, min(k + 4, a + 1)):
-                    products[a * (a + 3) // 2 + 1 + b] += totals[a - j][b - k]
+            store_run(running, place, first)
+            store_run(running, place + row, second)
+            store_run(running, place + 2 * row, third)
+            store_run(running, place + 3 * row, fourth)
+
+
+@lean
+def _add_up(running: Floats, columns: int, products: Floats) -> None:
+    """Move the running sums into `products`."""
+    at = 0
+    for j in range(columns):
+        for k in range(-1, j + 1):
+            row, column = (len(running) - 1, j) if k < 0 else (j, k)
+            place = row * running.shape[1] + column * WIDTH
+            products[at] += total(load(running, place))
+            store(running, place, filled(0.0))
+            at += 1

@@ -25,6 +25,7 @@ from cohortq.kernels.matrix import (
 from cohortq.kernels.newton import Maximum, maximise
 from cohortq.kernels.person_sums import Sums, person_sums
 from cohortq.kernels.refit import refit
+from cohortq.models.third_derivatives import third_derivatives
 
 Family = Literal["logistic", "normal", "poisson", "multinomial"]
 FAMILY_CODES = {
@@ -49,6 +50,7 @@ class _ForRefits(NamedTuple):
     matrix: Matrix
     y: Floats
     sums: Sums  # each person's, at the full fit
+    third: Floats  # derivatives there
 
 
 class Regression:
@@ -180,18 +182,21 @@ class Regression:
     def refit(self, counts: Floats, full: Fit) -> Fit:
         """With each person taken `counts[person]` times. `full` is the fit of everybody."""
         if self.refits_by_sums and not full.separated:
-            _, matrix, y, sums = self.keep_sums(full)
+            _, matrix, y, sums, third = self.keep_sums(full)
             count = counts[self._people]
-            rows = float(count @ self._rows)
+            rows = weight = float(count @ self._rows)
             if self.sampling is not None:
                 count = count * self.sampling[self._rows.cumsum() - 1]
+                weight = float(count @ self._rows)
             beta = full.beta.copy()
             aliased = full.maximum.aliased
-            squares = refit(matrix, y, FAMILY_CODES[self.family], sums, count, beta, aliased, self.spread)
+            unit = weight / rows if rows else 1.0
+            squares = refit(
+                matrix, y, FAMILY_CODES[self.family], sums, third, count, unit, beta, aliased, self.spread
+            )
             freedom = rows - np.count_nonzero(~aliased)
             if squares >= 0 and freedom > 0:
-                freedom *= float(count @ self._rows) / rows
-                sigma = math.sqrt(squares / freedom) if self.family == "normal" else math.nan
+                sigma = math.sqrt(squares / (freedom * unit)) if self.family == "normal" else math.nan
                 return Fit(beta, full.maximum, False, sigma)
         return self.fit(counts[self._people].repeat(self._rows), full)
 
@@ -203,17 +208,18 @@ class Regression:
             sums = person_sums(
                 matrix, y, FAMILY_CODES[self.family], full.beta, np.ones(len(self._rows)), True
             )
+            third = third_derivatives(matrix, FAMILY_CODES[self.family], full.beta, self.sampling)
             if self.family == "normal":
                 matrix = matrix._replace(varying=np.empty((len(matrix.varying), 0)))
                 y = np.empty(0)
-            self._for_refits = _ForRefits(full, matrix, y, sums)
+            self._for_refits = _ForRefits(full, matrix, y, sums, third)
         return self._for_refits
 
     def set_rows_aside(self, full: Fit) -> None:
         """Those that `refit` reads. Only a normal model needs none."""
-        _, matrix, y, sums = self.keep_sums(full)
+        _, matrix, y, sums, third = self.keep_sums(full)
         matrix = matrix._replace(fixed=set_aside(matrix.fixed), varying=set_aside(matrix.varying))
-        self._for_refits = _ForRefits(full, matrix, set_aside(y), Sums(*map(set_aside, sums)))
+        self._for_refits = _ForRefits(full, matrix, set_aside(y), Sums(*map(set_aside, sums)), third)
         if self.family != "normal":
             self._matrix = matrix
             self._y = self._for_refits.y
@@ -231,8 +237,8 @@ class Regression:
         """
         p = len(self.means)
         test = np.zeros(p)
-        size = np.abs(self.means) + self.spread[:p]
-        for j in np.flatnonzero(fit.maximum.aliased[:p]):
+        for j in fit.maximum.aliased[:p].nonzero()[0]:
+            size = np.abs(self.means) + self.spread[:p]
             dependency = self.uncentred(fit.maximum.dependencies[j])[:p]
             test += dependency * 1e6 * math.log(j + math.pi) / (np.abs(dependency) @ size or 1.0)
         return test

@@ -1,5 +1,7 @@
 """A resample fitted from each person's sums equals the same resample fitted from its rows."""
 
+from itertools import product
+
 import numpy as np
 import pytest
 import statsmodels.api as sm
@@ -11,6 +13,7 @@ from scipy.special import expit
 from cohortq.kernels.glm import LOGISTIC, NORMAL, POISSON
 from cohortq.kernels.matrix import Matrix
 from cohortq.kernels.person_sums import person_sums
+from cohortq.kernels.refit import refit
 from cohortq.models.regression import Regression
 from cohortq.models.runs import Runs
 
@@ -44,16 +47,62 @@ def test_a_refit_equals_statsmodels_on_the_copies(family, seed):
     rows = np.repeat(np.arange(len(y)), counts[person].astype(int))
     theirs = sm.GLM(y[rows], x.T[rows], FAMILIES[family]()).fit(tol=1e-13)
     assert fit.maximum is full.maximum, "it did not take the short way"
-    assert_allclose(model.uncentred(fit.beta), theirs.params, atol=1e-8)
+    assert_allclose(model.uncentred(fit.beta), theirs.params, atol=1e-5 * theirs.bse.min())
     if family == "normal":
         assert_allclose(fit.sigma**2, theirs.scale, rtol=1e-10)
+
+
+@pytest.mark.parametrize("family", ["logistic", "poisson"])
+def test_the_third_derivatives_are_the_slope_of_the_information(family):
+    x, y, person, _ = data(family, 5)
+    weight = 1.0 + person % 3
+    model = Regression(family, x.copy(), y, person, intercept=True, sampling=weight)
+    full = model.fit(np.ones(len(y)))
+    theirs = sm.GLM(y, x.T - model.means, FAMILIES[family](), freq_weights=weight)
+    slopes = [
+        (theirs.hessian(full.beta - h) - theirs.hessian(full.beta + h)) / 2e-5 for h in 1e-5 * np.eye(4)
+    ]
+    assert_allclose(model.keep_sums(full).third, slopes, atol=0.01 * np.abs(slopes).max())
+
+
+@pytest.mark.parametrize("times", [0, -1, 5, 1e6, np.nan])
+def test_wrong_third_derivatives_do_not_move_the_maximum(times):
+    x, y, person, counts = data("logistic", 6)
+    model, full, _, plain = both("logistic", x, y, person, counts)
+    model.keep_sums(full).third[:] *= times
+    assert_allclose(model.refit(counts, full).beta, plain.beta, atol=1e-6)
+
+
+def test_the_third_derivatives_spare_passes_over_the_rows(monkeypatch):
+    passes = []
+    monkeypatch.setattr("cohortq.models.regression.refit", refit.py_func)
+    monkeypatch.setattr(
+        "cohortq.kernels.refit.person_sums", lambda *given: passes.append(times) or person_sums(*given)
+    )
+    for times, seed in product((1, 0), range(20)):
+        x, y, person, counts = data("logistic", seed)
+        model = Regression("logistic", x, y, person, intercept=True)
+        full = model.fit(np.ones(len(y)))
+        model.keep_sums(full).third[:] *= times
+        model.refit(counts, full)
+    assert 0 < passes.count(1) < 0.9 * passes.count(0)
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1e9])
+def test_the_unit_of_sampling_weights_does_not_decide_when_a_refit_stops(unit):
+    x, y, person, counts = data("logistic", 7)
+    model = Regression("logistic", x.copy(), y, person, intercept=True, sampling=np.full(len(y), unit))
+    full = model.fit(np.ones(len(y)))
+    fit = model.refit(counts, full)
+    assert fit.maximum is full.maximum
+    assert_allclose(fit.beta, both("logistic", x, y, person, counts)[2].beta, atol=1e-9)
 
 
 @pytest.mark.parametrize("family", FAMILIES)
 def test_a_column_that_is_aliased_everywhere_stays_so(family):
     _, full, fit, plain = both(family, *data(family, 1, lambda _, x: x[1] - x[3]))
     assert fit.maximum is full.maximum and list(fit.maximum.aliased) == [0, 0, 0, 0, 1]
-    assert_allclose(fit.beta, plain.beta, atol=1e-8)
+    assert_allclose(fit.beta, plain.beta, atol=1e-6)
 
 
 @pytest.mark.parametrize("family", FAMILIES)

@@ -175,6 +175,41 @@ def test_the_second_reads_no_data_and_the_file_goes_when_the_study_ends(stored, 
     assert not [link for link in Path("/proc/self/fd").iterdir() if "for-plans" in os.path.realpath(link)]
 
 
+@pytest.mark.parametrize("name", ANALYSES)
+def test_a_plan_that_is_handed_over_gives_the_bits_of_one_made_from_the_database(
+    name, tmp_path, monkeypatch, folder
+):
+    monkeypatch.setattr(plans, "LEAST_ROWS_SHARED", 0)
+    cohort(600).assign(unused=0.1234567).to_csv(tmp_path / "cohort.csv", index=False)
+    prepared = prepare_study(spec({name: ANALYSES[name]}), {"data.path": str(tmp_path / "cohort.csv")})
+    with closing(connect(f"sqlite:///{tmp_path}/studies.db")) as database:
+        study = store_study(database, prepared)
+        expected = encoded(Plans(database, 30, shared=False).of(study))
+        monkeypatch.setattr(plans, "load_dataset", None)
+        with closing(plans.hand_over(database, study, prepared.plan)):
+            handed = Plans(database, 30, shared=True).of(study)
+    assert encoded(handed) == expected
+    assert "unused" not in handed._table.columns
+
+
+def test_a_plan_that_cannot_be_handed_over_leaves_the_workers_to_make_their_own(stored):
+    database, study, expected = stored
+    plan = prepare_study(spec({"it": GFORMULA}), data=cohort(300)).plan
+    plan.prepare_for_sharing = lambda: 1 / 0
+    assert plans.hand_over(database, study, plan) is None
+    holder = Plans(database, 30, shared=True)
+    assert encoded(holder.of(study)) == expected
+    holder.clear()
+
+
+def test_a_study_that_has_ended_is_not_prepared_again(stored):
+    database, study, _ = stored
+    management.cancel(database, study)
+    assert (
+        plans.hand_over(database, study, prepare_study(spec({"it": GFORMULA}), data=cohort(300)).plan) is None
+    )
+
+
 def test_without_a_folder_to_write_in_each_prepares_its_own(stored, folder, caplog):
     database, study, expected = stored
     folder.rmdir()

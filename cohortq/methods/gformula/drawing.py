@@ -181,7 +181,7 @@ class Drawing:
             high = apply(Op.MIN, high, limit) if high and limit else high or limit
             value = draws.normal(builder, u, eta, model.sigma, low, high, needed)
         if options.clip:
-            value = apply(Op.MAX, apply(Op.MIN, value, model.high), model.low)
+            value = apply(Op.CLIP, value, model.low, model.high)
         if kind == "zero_inflated" and limit is None:  # a limit lowers an exposure, and does not remove it
             chance = apply(Op.EXPIT, models[0].predictors[0])
             value = apply(
