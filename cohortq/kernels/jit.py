@@ -4,14 +4,18 @@ No kernel uses fastmath. With it the order of a sum would be the optimiser's cho
 cache could differ in its last bits from code just compiled. `vector` has the fast sums instead.
 """
 
-from collections.abc import Callable
+import gc
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.compiler_lock import global_compiler_lock
 from numba.core.dispatcher import Dispatcher
 from numba.extending import overload
 
 from cohortq.kernels.disk_cache import KernelFiles, cache_folder
+from cohortq.kernels.linking import link_by_name
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 # No kernel is passed to C, and the entry that would allow it takes time to compile.
@@ -24,13 +28,29 @@ def kernel(function: Function, *, allocates: bool = True) -> Function:
     theirs = numba.config.CACHE_DIR
     numba.config.CACHE_DIR = str(folder or "")
     try:
-        compiled = numba.njit(cache=folder is not None, nogil=True, _nrt=allocates, **_OPTIONS)(function)
+        compiled: Any = numba.njit(cache=folder is not None, nogil=True, _nrt=allocates, **_OPTIONS)(function)
     finally:
         numba.config.CACHE_DIR = theirs
-    if folder is not None and hasattr(compiled, "_cache"):
+    if compiled is function:  # NUMBA_DISABLE_JIT is set
+        return function
+    link_by_name(compiled)
+    compiled.compile = _seldom_collecting()(compiled.compile)
+    if folder is not None:
         name = compiled._cache._impl.filename_base  # the module, the function, its line and the Python
         compiled._cache._cache_file = KernelFiles(folder, name, function.__code__.co_filename)
     return cast(Function, compiled)
+
+
+@contextmanager
+def _seldom_collecting() -> Iterator[None]:
+    """numba makes millions of objects, and looking for garbage among them would take a tenth of its time."""
+    with global_compiler_lock:
+        usual = gc.get_threshold()
+        gc.set_threshold(usual[0] and max(usual[0], 100_000))
+        try:
+            yield
+        finally:
+            gc.set_threshold(*usual)
 
 
 def lean(function: Function) -> Function:

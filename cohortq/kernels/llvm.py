@@ -1,6 +1,6 @@
 """The instructions that kernels write in LLVM directly, because numba has no way to say them.
 
-Nothing else imports llvmlite, or numba's type system. `vector` and `lanes` give these their uses.
+Nothing else writes LLVM, or uses numba's type system. `vector` and `lanes` give these their uses.
 """
 
 from typing import Any

@@ -5,7 +5,9 @@ from importlib import import_module
 
 import numpy as np
 
-from cohortq.kernels.matrix import group_starts
+from cohortq.kernels.glm import LOGISTIC, Glm, flat_start
+from cohortq.kernels.matrix import by_row, group_starts
+from cohortq.kernels.newton import maximise
 from cohortq.methods import METHODS
 from cohortq.readers.table import Table
 from cohortq.spec.schema import Spec
@@ -36,3 +38,9 @@ def warm_up(while_: Callable[[], bool]) -> None:
         group_starts(np.arange(1))  # the first kernel starts numba
     if while_():
         import_module("statsmodels.genmod.generalized_linear_model")
+    if while_():  # on a first run, this compiles while the submitter compiles what its checks need
+        x = np.array([[1.0, 1.0, 1.0, 1.0], [0.0, 1.0, 2.0, 3.0]])
+        problem = Glm(by_row(x), np.array([0.0, 1.0, 0.0, 1.0]), np.ones(4), LOGISTIC)
+        start, unit = flat_start(LOGISTIC, problem.y, problem.weight, 2, True)
+        if while_():
+            maximise(problem, start, start.copy(), x.max(axis=1), unit)

@@ -20,6 +20,7 @@ from cohortq_service.cli.common import (
     say_notes,
     tell,
 )
+from cohortq_service.cli.first_run import explain_in_a_log
 from cohortq_service.cli.following import follow
 from cohortq_service.examples import example_names, write_example
 from cohortq_service.folders import write_folder
@@ -162,6 +163,7 @@ def run_here(
     from cohortq_service.progress import show_progress
     from cohortq_service.service import raise_if_failed
 
+    explain_in_a_log()
     room = service.room_for(study)
     if workers is None and room.is_set_by_memory:
         say(f"Using {counted(room.processes, 'worker')}: {room.reason}. --workers overrides that.")
