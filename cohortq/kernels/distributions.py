@@ -9,6 +9,7 @@ from cohortq.kernels.llvm import fma
 from cohortq.kernels.vector import log
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+FAR_DEPTH = 5.0  # the `tail_depth` of a probability of 1.4e-11
 _FAR = 30.0  # standard deviations. Beyond, the normal's tail is taken as exponential, before it underflows
 
 # Wichura's algorithm AS 241: numerator and denominator in the middle, in the tail and in the far tail.
@@ -61,7 +62,11 @@ def _ratio(x: float, series: tuple[tuple[float, ...], tuple[float, ...]]) -> tup
 @inlined
 def probit(p: float) -> float:
     """The standard normal quantile."""
-    return probit_at(p, tail_depth(p))
+    root = tail_depth(p)
+    if root > FAR_DEPTH:
+        above, below = _ratio(root - FAR_DEPTH, _FAR_TAIL)
+        return math.copysign(above, p - 0.5) / below
+    return near_probit(p, root)
 
 
 @inlined
@@ -71,14 +76,13 @@ def tail_depth(p: float) -> float:
 
 
 @inlined
-def probit_at(p: float, root: float) -> float:
-    """`root` is its `tail_depth`. All three pieces are computed, so that a loop of it has no branch."""
+def near_probit(p: float, root: float) -> float:
+    """`root` is its `tail_depth`, of at most FAR_DEPTH. Both pieces are computed, so that a loop has no branch."""
     q = p - 0.5
     middle = _ratio(0.180625 - q * q, _MIDDLE)
     tail = _ratio(root - 1.6, _TAIL)
-    far = _ratio(root - 5.0, _FAR_TAIL)
-    above = q * middle[0] if abs(q) <= 0.425 else math.copysign(tail[0] if root <= 5.0 else far[0], q)
-    below = middle[1] if abs(q) <= 0.425 else tail[1] if root <= 5.0 else far[1]
+    above = q * middle[0] if abs(q) <= 0.425 else math.copysign(tail[0], q)
+    below = middle[1] if abs(q) <= 0.425 else tail[1]
     return above / below
 
 

@@ -12,9 +12,11 @@ import numpy as np
 
 from cohortq.common.arrays import Floats, Ints
 from cohortq.kernels.distributions import (
+    FAR_DEPTH,
     mix,
+    near_probit,
     poisson_quantile,
-    probit_at,
+    probit,
     tail_depth,
     truncated_probit,
     uniform,
@@ -209,11 +211,22 @@ def _arithmetic(op: int, r: Floats, o: int, a: int, b: int, c: int, n: int) -> N
     elif op == Op.CLIP:
         for i in range(n):
             r[o, i] = _greater(_lesser(r[a, i], r[c, i]), r[b, i])
-    else:  # in two short loops, of which the processor can overlap more turns than of one long loop
-        for i in range(n):
-            r[o, i] = tail_depth(r[a, i])
-        for i in range(n):
-            r[o, i] = probit_at(r[a, i], r[o, i])
+    else:
+        _probits(r[o, :n], r[a, :n])
+
+
+@lean
+def _probits(out: Floats, p: Floats) -> None:
+    """In short loops, of which the processor can overlap more turns than of one long loop."""
+    widen()
+    far = 0
+    for i in range(len(p)):
+        out[i] = tail_depth(p[i])
+        far += out[i] > FAR_DEPTH
+    for i in range(len(p)):
+        out[i] = near_probit(p[i], out[i])
+    for i in range(len(p) if far else 0):  # next to never
+        out[i] = probit(p[i])
 
 
 @lean

@@ -183,7 +183,7 @@ class Regression:
         """With each person taken `counts[person]` times. `full` is the fit of everybody."""
         if self.refits_by_sums and not full.separated:
             _, matrix, y, sums, third = self.keep_sums(full)
-            count = counts[self._people]
+            count = counts.take(self._people)
             rows = weight = float(count @ self._rows)
             if self.sampling is not None:
                 count = count * self.sampling[self._rows.cumsum() - 1]

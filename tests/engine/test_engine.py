@@ -15,6 +15,7 @@ from cohortq.engine.builder import Builder
 from cohortq.engine.program import Program, gather
 from cohortq.engine.world import World
 from cohortq.kernels.distributions import poisson_quantile, probit, truncated_probit
+from cohortq.kernels.machine import LANES, Op
 from cohortq.language.checker import check
 from cohortq.language.evaluate import evaluate
 from cohortq.language.formula import compile_formula
@@ -149,6 +150,19 @@ UNIT = st.floats(1e-9, 1 - 1e-9)
 @given(st.floats(1e-290, 1 - 1e-16))
 def test_probit(p):
     assert_allclose(probit(p), stats.norm.ppf(p), rtol=1e-13, atol=1e-15)
+
+
+@pytest.mark.parametrize("rare", [0.3, 1e-5, 1e-11, 2e-11, 1e-200, 1 - 1e-15])
+def test_probit_in_the_loop_with_one_rare_draw_in_its_second_block(rare):
+    p = np.linspace(0.01, 0.99, LANES + 40)
+    p[LANES + 7] = rare
+    builder = Builder()
+    builder.record("z", builder.apply(Op.PROBIT, builder.input("p")))
+    program = Program(builder)
+    zeros = np.zeros(len(p), np.int64)
+    pseudo_people = gather(np.arange(len(p)), zeros, zeros, np.array([[0, 1]]))
+    z = program.run(program.parameters(1), p[np.newaxis], pseudo_people, 1, 0).records["z"][0]
+    assert_allclose(z, stats.norm.ppf(p), rtol=1e-13, atol=1e-15)
 
 
 @settings(max_examples=300)
