@@ -16,6 +16,7 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 from cohortq.errors import ServiceError
+from cohortq_workers.resources import give_back_memory
 from cohortq_workers.settings import CANNOT_STORE, STOPPED_ON_PURPOSE, Settings
 
 if TYPE_CHECKING:
@@ -53,6 +54,8 @@ class Pool:
         from cohortq_db.ledger import MAX_ATTEMPTS
         from cohortq_db.studies import find
 
+        if self._host is not None:
+            give_back_memory()  # of the plan that was handed over
         idle_deaths = 0
         patiently = ledger.database.patiently
         began = time.monotonic()
