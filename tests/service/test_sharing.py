@@ -7,15 +7,18 @@ import socket
 import subprocess
 import sys
 import threading
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import psutil
 import pytest
 
 import cohortq
 from cohortq.common.aside import setting_aside
+from cohortq.errors import StudyFailed
 from cohortq.study import plan_file
 from cohortq.study.plans.base import Interrupted
 from cohortq.study.preparation import prepare_study
@@ -272,23 +275,26 @@ def test_workers_map_one_file_and_give_the_numbers_of_one_process(tmp_path, fold
     frame = cohort(8000)
     study = spec({name: ANALYSES[name] for name in ("gformula", "cox")}) | {"bootstrap": {"replicates": 150}}
     assert len(frame) > plans.LEAST_ROWS_SHARED
-    results = []
-    with Client(home=tmp_path / "home") as client:
-        running = threading.Thread(target=lambda: results.append(client.run(study, data=frame, workers=3)))
-        running.start()
 
-        def inodes_of_workers():
-            children = Path(f"/proc/self/task/{running.native_id}/children").read_text().split()
-            inodes = [inode for child in children for inode in files_mapped(child)]
-            return len(inodes) > 1 and inodes
+    def inodes_of_workers():
+        children = psutil.Process().children()
+        inodes = [inode for child in children if child not in others for inode in files_mapped(child.pid)]
+        return len(inodes) > 1 and inodes
 
-        inodes = eventually(inodes_of_workers, 120)
-        running.join()
+    others = psutil.Process().children()
+    with Client(home=tmp_path / "home") as client, ThreadPoolExecutor() as threads:
+        endless = threads.submit(
+            client.run, study | {"bootstrap": {"replicates": 100_000}}, data=frame, workers=3
+        )
+        try:
+            inodes = eventually(inodes_of_workers, 300)
+        finally:
+            client.cancel(1)
+        assert isinstance(endless.exception(), StudyFailed)
+        results = client.run(study, data=frame, workers=3)
     assert len(set(inodes)) == 1 and not list(folder.iterdir())
     columns = ["estimate", "se", "lower", "upper"]
-    pd.testing.assert_frame_equal(
-        results[0][columns], cohortq.analyze(frame, study)[columns], check_exact=True
-    )
+    pd.testing.assert_frame_equal(results[columns], cohortq.analyze(frame, study)[columns], check_exact=True)
 
 
 def test_workers_are_as_many_as_the_memory_has_room_for(tmp_path, monkeypatch):
