@@ -125,13 +125,10 @@ def refit(
         if family == NORMAL:
             squares = sums.products[-1, 0]
             return squares - gain if gain < 0.999 * squares else math.nan  # else digits would cancel
-        foretold = (
-            gain * (gain / before) ** 2 if steps else gain
-        )  # each gain goes with the square of the last
-        is_last = gain < _CONVERGED * unit or (
-            gain < _NEARLY_CONVERGED * unit and foretold < _NEGLIGIBLE * unit
-        )
-        if is_last and not moving:
+        # Each gain goes with the square of the one before.
+        foretold = gain * (gain / before) ** 2 if steps else gain
+        is_near_enough = gain < _NEARLY_CONVERGED * unit and foretold < _NEGLIGIBLE * unit
+        if (gain < _CONVERGED * unit or is_near_enough) and not moving:
             return 0.0
         # A plain False would have the kernel compiled again for that one value.
         sums = person_sums(matrix, y, family, beta, count, np.bool_(False))  # type: ignore[arg-type]
